@@ -9,6 +9,7 @@ _MODULES = {
     "billing.admin": "assignments bills invoices ledger month_end months payments printing provider "
     "repricing review statements",
     "billing.driver_invoices": "admin",
+    "billing.owners": "admin",
     "driver_portal.admin": "lost_phone overview",
     "energy_prices.admin": "series site_costs",
     "events.admin": "alerts events",

@@ -1,5 +1,6 @@
 """Finding and adding drivers."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from typing import Annotated, Any, Literal
@@ -91,12 +92,17 @@ class DriverAccount(Driver):
 async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
     """Return the database id for each name, after adding the drivers who are new."""
     distinct = list(dict.fromkeys(names))
-    await db.execute("insert into drivers (name) select unnest($1::text[]) on conflict do nothing", distinct)
+    add = """insert into drivers (name) select given from unnest($1::text[]) given
+             where not exists (select from drivers where lower(name) = lower(given) and kind = 'driver')
+             on conflict do nothing"""
+    await db.execute(add, distinct)
     rows = await db.fetch(
         """select given, d.id from unnest($1::text[]) given
            join drivers d on lower(d.name) = lower(given) and d.kind = 'driver'""",
         distinct,
     )
+    if len(rows) > len(distinct):
+        raise Conflict("say-which-owner", name=Counter(row["given"] for row in rows).most_common(1)[0][0])
     return {row["given"]: row["id"] for row in rows}
 
 

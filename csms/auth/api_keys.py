@@ -7,6 +7,7 @@ from pathlib import Path
 
 from csms.common import logs
 from csms.common.data_dir import write_private
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
 from csms.db.secrets.hashing import Hasher
 from csms.operations.principal import Principal, Role
@@ -37,6 +38,7 @@ async def ensure_admin_key(db: Db, hasher: Hasher, file: Path, now: datetime, *,
     if file.exists() and await identify(db, hasher, file.read_text().strip()):  # noqa: ASYNC240 (at start-up)
         return
     name = f"{ADMIN_KEY} on {socket.gethostname()} in {file.parent}" if of_a_node else ADMIN_KEY
-    await db.execute("update api_keys set revoked_at = $2 where name = $1 and revoked_at is null", name, now)
+    revoke = f"update api_keys set revoked_at = $2 where name = $1 and revoked_at is null and owner_id = {PROVIDER}"
+    await db.execute(revoke, name, now)
     write_private(file, await add_key(db, hasher, name, Role.ADMIN, now))
     logs.info("admin key made", file=file)

@@ -22,6 +22,7 @@ TASKS = {
         "bill": "Show what each charging session cost.",
         "ledger": "Show the accounting entries and balances.",
         "provider": "Show or change your own legal name and address.",
+        "owner": "Run sites for customers who have their own books.",
     },
     "Priority and reservations": {
         "priority": "Let emergency vehicles charge first.",

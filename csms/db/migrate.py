@@ -8,6 +8,7 @@ import asyncpg
 
 from csms.common import logs
 from csms.common.errors import Failure
+from csms.db.isolation.views import drop_stale_views
 from csms.db.pool import Connection
 
 
@@ -37,6 +38,8 @@ async def migrate(db: Connection, folder: Path, only: Collection[str] | None = N
             for name, applied_by in sorted((await applied_migrations(db)).items(), reverse=True):
                 if files.pop(name, None) is None:
                     raise Failure("database-too-new", newer=applied_by, migration=name, release=release)
+            if files:
+                await drop_stale_views(db)
             for name, file in files.items():
                 await db.execute(file.read_text())
                 await db.execute("insert into migrations (name, release) values ($1, $2)", name, release)

@@ -9,10 +9,11 @@ import asyncpg
 from csms.common.errors import Conflict, Failure
 from csms.common.messages import Message
 from csms.db.embedded.programs import OLDEST_MAJOR
+from csms.db.queries import Queries
 from csms.db.watched_pool import WatchedPool
 
 Row: TypeAlias = asyncpg.Record
-Pool: TypeAlias = WatchedPool
+Pool: TypeAlias = Queries
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Row] | asyncpg.pool.PoolConnectionProxy[Row]
 else:

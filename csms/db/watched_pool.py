@@ -7,7 +7,7 @@ whatever needs it fails at once too, and that closes chargers' connections with 
 import asyncio
 import contextlib
 import weakref
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator
 from typing import Any, Self, TypeAlias
 
 import asyncpg
@@ -16,10 +16,13 @@ import orjson
 from csms.common import logs
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
+from csms.db.isolation.views import create_views
+from csms.db.queries import Lent, Queries
 
 _Connection: TypeAlias = "asyncpg.Connection[asyncpg.Record]"
 
 _LOOK_SECONDS, _STALLED_SECONDS, _READY_SECONDS, _QUEUE_SECONDS = 1, 8, 2, 30
+_OWNERS_IDLE_SECONDS = 3600  # making the views of such a connection takes a moment
 _STALLED, _FULL = Message("database-stalled"), Message("database-full")
 
 _WRITE_PROBE = "insert into probes (at) values (now()) on conflict (only_row) do update set at = now()"
@@ -28,14 +31,23 @@ _SPACE_PROBE = """begin; create unlogged table room_probe as select repeat('x', 
                   rollback"""
 
 
-class WatchedPool:
-    """A pool of connections that refuses work while the database is stalled. Its queries are asyncpg's."""
+class WatchedPool(Queries):
+    """A pool of connections that refuses work while the database is stalled."""
 
     def __init__(self, url: str, options: dict[str, Any], *, max_size: int) -> None:
         self._url, self._options = url, options
         # With a minimum size, asyncpg would log a traceback for each try to refill the pool during an outage.
         self._pool = asyncpg.create_pool(
             init_size=2, min_size=0, max_size=max_size, connect=self._open, init=_use_json, reset=self._reset
+        )
+        self._owners_pool = asyncpg.create_pool(
+            init_size=0,
+            min_size=0,
+            max_size=max_size,
+            max_inactive_connection_lifetime=_OWNERS_IDLE_SECONDS,
+            connect=self._open,
+            init=_prepare_for_owners,
+            reset=self._reset,
         )
         self._opened: weakref.WeakValueDictionary[int, _Connection] = weakref.WeakValueDictionary()  # by process id
         self._probe_db: _Connection | None = None  # so that a busy pool does not look like a stalled database
@@ -47,50 +59,23 @@ class WatchedPool:
     async def running(self) -> AsyncIterator[Self]:
         """Connect, and watch the database for as long as the block lasts."""
         await self._pool
+        await self._owners_pool
         watching = asyncio.create_task(self._watch())
         try:
             yield self
         finally:
             watching.cancel()
             self._pool.terminate()
+            self._owners_pool.terminate()
             await asyncio.wait([watching])
 
-    async def execute(self, query: str, *values: object, timeout: float | None = None) -> str:  # noqa: ASYNC109
-        """Run a statement, and return its status."""
-        async with self.acquire() as db:
-            return await db.execute(query, *values, timeout=timeout)
-
-    async def executemany(self, query: str, rows: Iterable[Sequence[object]]) -> None:
-        """Run a statement for each row of values."""
-        async with self.acquire() as db:
-            await db.executemany(query, rows)
-
-    async def fetch(self, query: str, *values: object) -> list[asyncpg.Record]:
-        """Return a query's rows."""
-        async with self.acquire() as db:
-            return await db.fetch(query, *values)
-
-    async def fetchmany(self, query: str, rows: Iterable[Sequence[object]]) -> list[asyncpg.Record]:
-        """Run a query for each row of values, and return all its rows."""
-        async with self.acquire() as db:
-            return await db.fetchmany(query, rows)
-
-    async def fetchrow(self, query: str, *values: object) -> asyncpg.Record | None:
-        """Return a query's first row."""
-        async with self.acquire() as db:
-            return await db.fetchrow(query, *values)
-
-    async def fetchval(self, query: str, *values: object) -> Any:
-        """Return the first value of a query's first row."""
-        async with self.acquire() as db:
-            return await db.fetchval(query, *values)
-
     @contextlib.asynccontextmanager
-    async def acquire(self) -> "AsyncIterator[asyncpg.pool.PoolConnectionProxy[asyncpg.Record]]":
-        """Give a connection. Every query on the pool passes through here."""
+    async def acquire(self, *, for_owners: bool = False) -> AsyncIterator[Lent]:
+        """Give a connection. One `for_owners` has their views, and is of no use until it is set to an owner."""
         self._refuse_if_stalled()
+        pool = self._owners_pool if for_owners else self._pool
         async with asyncio.timeout(_QUEUE_SECONDS):
-            connection = await self._pool.acquire()
+            connection = await pool.acquire()
         opened = self._opened[connection.get_server_pid()]
         try:
             yield connection
@@ -101,7 +86,12 @@ class WatchedPool:
                 self._is_full = True
             raise
         finally:
-            await self._pool.release(connection)
+            await pool.release(connection)
+
+    @property
+    def whole(self) -> "WatchedPool":
+        """Itself, since it sees every owner's rows."""
+        return self
 
     async def _reset(self, connection: _Connection) -> None:
         """End the transaction that an interrupted statement may have left open, unknown to the driver.
@@ -196,3 +186,8 @@ def _as_json(value: object) -> str:
 
 async def _use_json(connection: _Connection, /) -> None:
     await connection.set_type_codec("jsonb", schema="pg_catalog", encoder=_as_json, decoder=orjson.loads)
+
+
+async def _prepare_for_owners(connection: _Connection, /) -> None:
+    await _use_json(connection)
+    await create_views(connection)

@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import Any, Literal
 
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
 from csms.operations.context import Context
 from csms.operations.declare import Input, Operation, Output, operation
@@ -32,8 +33,10 @@ async def record(ctx: Context, performed: Operation, given: Input) -> None:
 async def write(db: Db, principal: Principal, command: str, details: dict[str, object], now: datetime) -> None:
     """Write an entry as it is given."""
     caller = _CALLER_COLUMNS[principal.kind]
-    insert = f"insert into audit_entries (at, {caller}, operation, details) values ($1, $2, $3, $4)"
-    await db.execute(insert, now, principal.id, command, details)
+    insert = f"""insert into audit_entries (at, {caller}, operation, details, owner_id)
+                 values ($1, $2, $3, $4, coalesce($5, (select owner_id from drivers where id = $6), {PROVIDER}))"""
+    driver_id = principal.id if principal.kind == "driver" else None
+    await db.execute(insert, now, principal.id, command, details, principal.owner_id, driver_id)
 
 
 class AuditEntry(Output):

@@ -24,6 +24,9 @@ class Context:
     parts: Sequence[object]
     principal: Principal
     body: Stream | None = None  # for an operation that takes a stream
+    # The owner that the caller is bound to or has chosen. `db` and `services.pool` then have only that owner's rows.
+    owner_id: int | None = None
+    names_owner: bool = False  # a member of staff gave --owner, and so may be handing something over
     dry_run: bool = False  # an operation sets this to have all that it did undone
     audit_details: dict[str, object] = field(default_factory=dict)
     after_commit: list[Callable[[], None]] = field(default_factory=list)

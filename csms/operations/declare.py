@@ -13,10 +13,11 @@ from pydantic import TypeAdapter
 from csms.operations.context import Context as Context
 from csms.operations.models import Input as Input
 from csms.operations.models import Output as Output
+from csms.operations.owners.access import OwnerChoice, is_open_to_owners
 from csms.operations.pagination import Paging
 from csms.operations.principal import Principal
 from csms.operations.principal import Role as Role
-from csms.operations.scope import Scope
+from csms.operations.scope import SHARED, Scope, SiteScoped
 
 In = TypeVar("In", bound=Input)
 Out = TypeVar("Out")
@@ -127,9 +128,27 @@ class Operation:
         """The input fields that are part of its route."""
         return re.findall(r"\{(\w+)\}", self.path)
 
+    @property
+    def is_open_to_owners(self) -> bool:
+        """Whether an owner's users and keys may run it, on what is theirs."""
+        return is_open_to_owners(self.command)
+
+    @cached_property
+    def takes_owner(self) -> bool:
+        """Whether the staff can choose an owner for it. There is no need where a site or a charger says whose."""
+        says_whose = self.scope is SHARED or (isinstance(self.scope, SiteScoped) and self.command != "site set")
+        return self.is_open_to_owners and not says_whose and "owner" not in self.own_input.model_fields
+
     @cached_property
     def input(self) -> type[Input]:
-        """The model of its input. A list with no `limit` of its own gains `Paging`, and is paged in memory."""
+        """The model of all that a caller can give. The executor takes `owner` for itself."""
+        own = self.own_input
+        names = {"__module__": own.__module__, "__doc__": own.__doc__}
+        return type(own.__name__, (OwnerChoice, own), names) if self.takes_owner else own
+
+    @cached_property
+    def own_input(self) -> type[Input]:
+        """The function's input. A list with no `limit` of its own gains `Paging`, and is paged in memory."""
         declared: type[Input] = list(get_type_hints(self.function).values())[1]
         if self.gives_list and not self.changes_state and "limit" not in declared.model_fields:
             return type(declared.__name__, (Paging, declared), {"__module__": declared.__module__})

@@ -12,12 +12,12 @@ _CALLERS = {"user": Message("this-user"), "key": Message("this-key"), "driver": 
 
 def may_try(principal: Principal, operation: Operation) -> bool:
     """Return whether the caller may run an operation with some input."""
-    return _refusal(principal, _role_for(principal, operation), operation.scope) is None
+    return _operation_refusal(principal, operation) is None
 
 
 def require_permission(principal: Principal, operation: Operation) -> None:
     """Refuse a caller who may not run an operation with any input."""
-    if reason := _refusal(principal, _role_for(principal, operation), operation.scope):
+    if reason := _operation_refusal(principal, operation):
         raise Forbidden("operation-forbidden", name=operation.command, reason=reason)
 
 
@@ -26,6 +26,9 @@ async def require_own_sites(db: Db, principal: Principal, operation: Operation, 
 
     What does not exist is refused in the same words, so that nothing is learnt about other sites.
     """
+    if principal.owner_id is not None and principal.site_ids is None and operation.scope and operation.changes_state:
+        # An owner also sees its drivers' charging sessions at other sites, but has no say there.
+        principal = principal._replace(site_ids=await db.fetchval("select array(select id from sites)"))
     if principal.site_ids is None:
         return
     assert operation.scope
@@ -57,8 +60,12 @@ def require_role_for(principal: Principal, role: Role, field: str) -> None:
         raise Forbidden("operation-forbidden", name=field, reason=reason, field=field)
 
 
-def _role_for(principal: Principal, operation: Operation) -> Role:
-    return principal.role if principal.role is operation.or_role else operation.role
+def _operation_refusal(principal: Principal, operation: Operation) -> Message | None:
+    if principal.owner_id is not None and not operation.is_open_to_owners:
+        return Message("for-staff-only")
+    return _refusal(
+        principal, principal.role if principal.role is operation.or_role else operation.role, operation.scope
+    )
 
 
 def _refusal(principal: Principal, role: Role, scope: Scope | None) -> Message | None:

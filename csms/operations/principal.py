@@ -3,6 +3,7 @@
 from enum import StrEnum
 from typing import Literal, NamedTuple, Self
 
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Row
 
 
@@ -26,11 +27,14 @@ class Principal(NamedTuple):
     name: str
     role: Role
     site_ids: list[int] | None  # None: every site
+    owner_id: int | None = None  # the owner that a user or key is bound to. None: the staff, who see every owner
+    chosen_owner_id: int | None = None  # the one that a member of staff has switched the dashboard to
 
     @classmethod
     def of_row(cls, kind: Literal["user", "key"], row: Row) -> Self:
         """Make one from a row of `users` or `api_keys`."""
-        return cls(kind, row["id"], row["name"], Role(row["role"]), row["site_ids"])
+        owner_id = None if row["owner_id"] == PROVIDER else row["owner_id"]
+        return cls(kind, row["id"], row["name"], Role(row["role"]), row["site_ids"], owner_id)
 
     @classmethod
     def of_driver(cls, driver_id: int, name: str) -> Self:

@@ -6,9 +6,9 @@ Each owner is a seller. The provider is the first, and in most installations the
 from decimal import Decimal
 from typing import NamedTuple
 
+from csms.db.isolation.tables import PROVIDER as PROVIDER
 from csms.db.pool import Db
 
-PROVIDER = 1  # the provider's id in `owners`. Peers deal with it alone
 # Whether the seller must charge VAT.
 _LIABLE_SQL = "(o.vat_id is not null or coalesce(o.vat, 0) > 0)"
 LIABLE_FOR_VAT_SQL = f"(select {_LIABLE_SQL} from owners o where o.id = {PROVIDER})"
@@ -47,6 +47,11 @@ async def seller_of(db: Db, owner_id: int) -> Seller:
         owner_id,
     )
     return Seller(**row)
+
+
+async def own_seller(db: Db) -> Seller:
+    """Return the owner that a connection is kept to, or else the provider."""
+    return await seller_of(db, await db.fetchval("select min(id) from owners"))
 
 
 async def next_invoice_numbers(db: Db, owner_id: int, how_many: int) -> list[InvoiceNumber]:

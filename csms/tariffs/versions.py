@@ -20,7 +20,8 @@ PRICES_CHANGED = Topic[None]("prices.changed")  # a tariff, or who has which, ha
 
 async def find_tariff(db: Db, name: str) -> int:
     """Return the id of the tariff with this name, or raise `NotFound`."""
-    tariff_id: int | None = await db.fetchval("select id from tariffs where lower(name) = lower($1)", name)
+    query = "select id from tariffs where lower(name) = lower($1) order by owner_id desc"  # an owner's own first
+    tariff_id: int | None = await db.fetchval(query, name)
     if tariff_id is None:
         raise NotFound("no-such-tariff", name=name)
     return tariff_id

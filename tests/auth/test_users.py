@@ -46,7 +46,7 @@ async def test_the_first_link_works_once_and_is_offered_until_somebody_has_signe
     both = [sign_in.set_password(secret_of(link), WORDS) for _ in range(2)]
     secret, refusal = sorted(await asyncio.gather(*both, return_exceptions=True), key=lambda r: type(r) is not str)
     assert isinstance(refusal, NotFound)
-    assert (await sign_in.identify(secret))[2:] == ("admin", Role.ADMIN, None)
+    assert (await sign_in.identify(secret))[2:5] == ("admin", Role.ADMIN, None)
     assert await first_password_link(alpha.services) is None
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from csms.accounts import drivers
+from csms.accounts.admin.moving import move_driver
 from csms.accounts.drivers import Driver, DriverAccount, DriverFields, OneDriver, find_driver
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import driver_balances
@@ -55,6 +56,7 @@ async def show_driver(ctx: Context, named: OneDriver) -> DriverAccount:
 )
 async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     """Change a driver. An empty value removes a detail. Bank details need the role finance."""
+    await move_driver(ctx, changes.name)
     driver = await find_driver(ctx, changes.name)
     columns = changes.columns() | {"name": changes.rename or driver.name}
     if columns.get("iban", "") is None:

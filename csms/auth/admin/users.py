@@ -10,6 +10,7 @@ from csms.auth.login import revoke_access
 from csms.auth.site_limits import ROLE_HELP, SITE_HELP, SITE_NAMES_SQL, SITES_HELP, StaffRole, site_ids
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.messages import Message
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import unless_taken
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
@@ -93,6 +94,7 @@ async def set_user(ctx: Context, changes: UserChanges) -> User:
     if changes.site == [] and not changes.every_site:  # a script's empty variable must not open every site
         raise Invalid("site-list-emptied", field="site")
     changes.site = changes.site or None
+    await _move_user(ctx, changes)
     user_id = await _user_id(ctx, changes.name)
     if changes.role not in (None, "admin") or changes.site is not None:
         _refuse_own_user(ctx, user_id)
@@ -124,6 +126,20 @@ async def remove_user(ctx: Context, one: OneUser) -> Removed:
     remove = "update users set removed_at = $2, email = null, wants_alerts = false where id = $1"
     await ctx.db.execute(remove, user_id, ctx.now)
     return Removed(removed=one.name)
+
+
+async def _move_user(ctx: Context, changes: UserChanges) -> None:
+    """Give a user to the owner that the staff have named. One who was limited to some sites needs new ones."""
+    if not ctx.names_owner:
+        return
+    move = """update users set owner_id = $2 where lower(name) = lower($1) and removed_at is null and owner_id <> $2
+              returning id, site_ids"""
+    async with across_owners(ctx.db) as db:
+        moved = await db.fetchrow(move, changes.name, ctx.owner_id)
+    if moved:
+        _refuse_own_user(ctx, moved["id"])
+        if moved["site_ids"] is not None and not (changes.site or changes.every_site):
+            raise Invalid("site-list-emptied", field="site")
 
 
 def _refuse_own_user(ctx: Context, user_id: int) -> None:

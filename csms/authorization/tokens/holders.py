@@ -23,9 +23,11 @@ _REASONS = {
 
 async def add_phone_token(ctx: Context, driver_id: int, like: Row | None) -> int:
     """Give a driver a generated token, with the terms of another if there is one. Return its database id."""
-    new = NewToken(driver=await ctx.db.fetchval("select name from drivers where id = $1", driver_id))
+    new = NewToken()
     await insert_token(ctx, new)
     token_id, terms = await find_token(ctx.db, new.id), ", ".join(TERMS)
+    hold = "insert into token_holders (token_id, held_from, driver_id) values ($1, '-infinity', $2)"
+    await ctx.db.execute(hold, token_id, driver_id)
     if like:
         copy = f"update tokens set ({terms}) = (select {terms} from tokens where id = $2) where id = $1"
         await ctx.db.execute(copy, token_id, like["id"])

@@ -4,6 +4,9 @@ from typing import ClassVar
 
 from pydantic import Field
 
+from csms.common.errors import Forbidden
+from csms.common.messages import Message
+from csms.db.isolation.connections import across_owners
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
 from csms.languages.codes import ENGLISH
 from csms.operations.declare import Context, NoInput, Output, Role, operation
@@ -55,8 +58,11 @@ async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
                select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones
            from installation"""
     )
-    seller = await seller_of(ctx.db, PROVIDER)
-    return ProviderView(**seller._asdict(), **own, id=seller.provider_id, url=ctx.services.addresses.ispcp_url)
+    seller = await seller_of(ctx.db, ctx.owner_id or PROVIDER)
+    name = await ctx.db.fetchval("select name from owners where id = $1", seller.owner_id) or own["name"]
+    return ProviderView(
+        **seller._asdict(), **{**own, "name": name}, id=seller.provider_id, url=ctx.services.addresses.ispcp_url
+    )
 
 
 @operation(
@@ -67,13 +73,21 @@ async def set_provider(ctx: Context, changes: ProviderChanges) -> ProviderView:
 
     An empty value removes a detail. Invoices that have been issued stay as they are.
     """
-    await update_seller(ctx.db, PROVIDER, changes)
-    for column, value in changes.model_dump(exclude={*SellerChanges.model_fields}, exclude_none=True).items():
-        await ctx.db.execute(f"update installation set {column} = $1", value or None)
-    for (site_id,) in await ctx.db.fetch(
-        """update sites set timezone = provider_zone()
-           where not has_own_zone and timezone <> provider_zone() returning id"""
-    ):
-        ctx.publish_after_commit(SITE_CHANGED, site_id)
+    await update_seller(ctx.db, ctx.owner_id or PROVIDER, changes)
+    shared = changes.model_dump(exclude={*SellerChanges.model_fields}, exclude_none=True)
+    if ctx.owner_id in (None, PROVIDER):
+        await _set_installation(ctx, shared)
+    elif field := next(iter(shared), None):
+        raise Forbidden("operation-forbidden", name=field, reason=Message("for-staff-only"), field=field)
     ctx.publish_after_commit(FLEET_CHANGED, None)
     return await show_provider.function(ctx, NoInput())
+
+
+async def _set_installation(ctx: Context, columns: dict[str, str]) -> None:
+    follow = """update sites set timezone = provider_zone()
+                where not has_own_zone and timezone <> provider_zone() returning id"""
+    async with across_owners(ctx.db) as db:
+        for column, value in columns.items():
+            await db.execute(f"update installation set {column} = $1", value or None)
+        for (site_id,) in await db.fetch(follow):
+            ctx.publish_after_commit(SITE_CHANGED, site_id)

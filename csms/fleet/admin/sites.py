@@ -3,7 +3,9 @@
 from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import unless_in_use, unless_taken
+from csms.fleet.admin.handover import hand_over_site
 from csms.fleet.fields import sites as site_fields
 from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
 from csms.fleet.fields.wiring import NO_LOADS, set_circuit_limits
@@ -25,9 +27,10 @@ async def add_site(ctx: Context, new: SiteFields) -> Site:
         query = """insert into sites (name, timezone, has_own_zone, phases, voltage, policy)
                    values ($1, coalesce($2, provider_zone()), $2 is not null, 3, 230, 'fair') returning id"""
         site_id = await ctx.db.fetchval(query, new.name, new.timezone or None)
-    if new.timezone:  # the first site tells where we are
+    if new.timezone and ctx.principal.owner_id is None:  # the first site tells where we are
         query = "update installation set timezone = $1 where timezone is null and (select count(*) from sites) = 1"
-        await ctx.db.execute(query, new.timezone)
+        async with across_owners(ctx.db) as db:
+            await db.execute(query, new.timezone)
     await ctx.db.execute("insert into circuits (site_id) values ($1)", site_id)
     return await _apply(ctx, site_id, new)
 
@@ -57,8 +60,9 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     """Change a site. A lower limit is sent to its chargers at once.
 
     If you empty the limit, only the fuse protects the supply. Each charger is freed of its limits as soon as it is
-    online. Until then it keeps them, and may give no current.
+    online. Until then it keeps them, and may give no current. Another --owner gets the site, without its history.
     """
+    await hand_over_site(ctx, changes.name, gets_tariff=changes.tariff is not None)
     site_id = (await find_place(ctx.db, changes.name)).site_id
     with unless_taken(Message("site-exists", name=changes.rename)):
         await ctx.db.execute("update sites set name = coalesce($2, name) where id = $1", site_id, changes.rename)
@@ -123,7 +127,8 @@ async def _require_capacity_for_ratings(ctx: Context, site_id: int, field: str) 
             from fed join circuits k on k.id = top join sites s on s.id = k.site_id
             left join meters m on m.circuit_id = k.id
             join chargers c on c.circuit_id = fed.id and c.state <> 'retired' join evses e on e.charger_id = c.id
-            where k.limit_amps is not null group by k.id, m.id) loads
+            where k.limit_amps is not null
+            group by k.id, k.name, k.limit_amps, k.reserve_amps, m.id, m.worst_amps) loads
         where amps > capacity order by capacity - amps limit 1"""
     if overloaded := await ctx.db.fetchrow(query, site_id):
         name, amps, capacity = overloaded

@@ -10,7 +10,7 @@ from csms.operations.upload import Upload
 from csms.tariffs.json_files import read_tariff
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.plausibility import implausible_terms
-from csms.tariffs.seller import PROVIDER, seller_of
+from csms.tariffs.seller import own_seller
 from csms.tariffs.simple_tariffs import tariff_from
 from csms.tariffs.versions import add_version, version_sql
 
@@ -81,7 +81,7 @@ def _build(name: str, flags: TariffFlags, now: datetime, later: datetime | None 
 
 async def _why_vat_is_expected(db: Db) -> Message | None:
     """Return the reason to think that a tariff without VAT is a slip, if there is one."""
-    if (await seller_of(db, PROVIDER)).liable_for_vat:
+    if (await own_seller(db)).liable_for_vat:
         return Message("vat-expected-of-provider")
     with_vat = "select from tariff_versions where ocpi @? '$.elements[*].price_components[*].vat ? (@ > 0)'"
     return Message("vat-expected-by-other-prices") if await db.fetchval(f"select exists ({with_vat})") else None

@@ -18,7 +18,7 @@ from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.seller import PROVIDER, seller_of
+from csms.tariffs.seller import own_seller
 from csms.tariffs.series import find_series, follow_series, require_series_currency
 from csms.tariffs.simple_tariffs import SimpleTariff
 from csms.tariffs.versions import (
@@ -95,7 +95,7 @@ async def add_tariff(ctx: Context, new: NewVersion) -> TariffView:
     """Add a tariff. Then give it to a site, a charger, a group or a peer with `csms tariff assign`."""
     with unless_taken(Message("tariff-exists", name=new.name)):
         tariff_id = await ctx.db.fetchval("insert into tariffs (name) values ($1) returning id", new.name)
-    default_vat = (await seller_of(ctx.db, PROVIDER)).vat
+    default_vat = (await own_seller(ctx.db)).vat
     flags = ({"vat": float(default_vat)} if default_vat is not None else {}) | _given_flags(new)
     await _follow(ctx, tariff_id, new)
     version = await _add_version(ctx, tariff_id, new, flags)

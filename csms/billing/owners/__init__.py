@@ -1,0 +1,1 @@
+"""The owners: customers whose sites the provider runs, each with books of its own."""

@@ -1,0 +1,31 @@
+"""Which operations an owner's users and keys may run. A new noun is closed to them until it is listed here."""
+
+from pydantic import Field
+
+from csms.operations.fields import Name
+from csms.operations.models import Input
+
+_OPEN_NOUNS = """alert audit bank bay bill ca cap charger circuit debit driver email event fee group invoice job key
+    ledger meter metrics month provider reservation session site statement status tariff token user webhook"""
+_OPEN = {
+    *_OPEN_NOUNS.split(),
+    *("file list", "file get", "prices list", "prices show"),
+    *("priority list", "priority cap", "priority caps", "priority log", "priority visits"),
+    *("priority report", "priority print"),
+}
+_CLOSED = {
+    *("charger adopt", "charger attempts"),  # a charger that is not known yet is nobody's
+    *("invoice issue", "invoice accept", "invoice resend"),  # only for peers
+    *("meter set", "meter remove", "cap connect", "cap disconnect"),  # they reach into the server's own network
+}
+
+
+class OwnerChoice(Input):
+    """The field by which the staff choose an owner."""
+
+    owner: Name | None = Field(None, description="Do this for one owner. The provider's id stands for your own.")
+
+
+def is_open_to_owners(command: str) -> bool:
+    """Return whether an owner's users and keys may run a command, on what is theirs."""
+    return command not in _CLOSED and not _OPEN.isdisjoint((command, command.split()[0]))
