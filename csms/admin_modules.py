@@ -10,6 +10,8 @@ _MODULES = {
     "repricing review statements",
     "billing.driver_invoices": "admin",
     "billing.owners": "admin",
+    "billing.employer_reports": "admin",
+    "billing.fees": "admin",
     "driver_portal.admin": "lost_phone overview",
     "energy_prices.admin": "series site_costs",
     "events.admin": "alerts events",

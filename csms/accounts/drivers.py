@@ -20,11 +20,12 @@ from csms.operations.permissions import require_role_for
 from csms.tariffs.date_fields import Day
 
 DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
-                               where m.driver_id = d.id order by lower(g.name)) as groups
+                               where m.driver_id = d.id order by lower(g.name)) as groups,
+                        (select name from drivers where id = d.payer_id) as paid_by
                  from (select * from drivers where kind = 'driver') d"""
 # What the role finance alone may change, and what it may change as well as the operator.
-FINANCE_FIELDS = frozenset({"iban", "mandate", "mandate_date"})
-_SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id"})
+FINANCE_FIELDS = frozenset({"iban", "mandate", "mandate_date", "paid_by"})
+_SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id", "employer_email"})
 _NOT_COLUMNS = frozenset({"group"})
 
 
@@ -58,6 +59,9 @@ class DriverFields(OneDriver):
     mandate_date: Annotated[Day | Literal[""] | None, Unaudited] = Field(
         None, description="The day on which they signed the mandate."
     )
+    employer_email: Annotated[Email | None, Unaudited] = Field(
+        None, description="Where the monthly report of their charges goes, if they have a company car."
+    )
 
     def columns(self) -> dict[str, object]:
         """Return the fields that are given, as columns of `drivers`. An empty one is None."""
@@ -81,6 +85,8 @@ class Driver(Output):
     iban: str | None
     mandate: str | None
     mandate_date: date | None
+    employer_email: str | None
+    paid_by: str | None
 
 
 class DriverAccount(Driver):
@@ -164,6 +170,7 @@ async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refus
         to_jsonable_python(given),
     )
     added = {row["name"]: row["id"] for row in rows}
-    await set_groups(ctx.db, {added[new.name]: new.group for new in drivers if new.group and new.name in added})
+    groups = {added[new.name]: new.group for new in drivers if new.group and new.name in added}
+    await set_groups(ctx.db, groups, ctx.now)
     taken = {index: new.name for index, new in enumerate(drivers) if new.name not in added}
     return {index: Conflict("driver-exists", name=name, field="name") for index, name in taken.items()} | refusals

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.accounts.payers import payer_sql
 from csms.billing.model import Bill, Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
@@ -27,6 +28,7 @@ class BillEntry(NamedTuple):
     authorization_id: int | None = None
     credits_id: int | None = None
     passes_on_id: int | None = None  # on a driver's bill, the peer's bill that it resells
+    charged_by_id: int | None = None  # the driver who charged, if the payer is their employer
 
 
 def new_billid() -> str:
@@ -51,7 +53,19 @@ def credit_for(booked: Row) -> BillEntry:
     ]
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
-    return BillEntry(credit, "sent", booked["month"], Payer.of(booked), booked["session_id"], credits_id=booked["id"])
+    links = {"credits_id": booked["id"], "charged_by_id": booked["charged_by_id"]}
+    return BillEntry(credit, "sent", booked["month"], Payer.of(booked), booked["session_id"], **links)
+
+
+async def to_employers(db: Db, entries: Sequence[BillEntry]) -> list[BillEntry]:
+    """Give each driver's bill to whoever paid for that driver when the charge began."""
+    query = f"""select nullif({payer_sql("given.id", "given.at")}, given.id)
+                from unnest($1::bigint[], $2::timestamptz[]) with ordinality given (id, at, place) order by place"""
+    rows = await db.fetch(query, [each.payer.driver_id for each in entries], [each.bill.start for each in entries])
+    return [
+        entry._replace(payer=Payer(driver_id=employer), charged_by_id=entry.payer.driver_id) if employer else entry
+        for entry, (employer,) in zip(entries, rows, strict=True)
+    ]
 
 
 async def bill_keys(db: Db, peer_id: int, direction: Direction, billids: Iterable[str]) -> dict[str, int]:

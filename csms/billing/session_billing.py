@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csms.accounts.ledger import Payer
-from csms.billing.bills import BillEntry, book, credit_for, new_billid
+from csms.billing.bills import BillEntry, book, credit_for, new_billid, to_employers
 from csms.billing.invoices.sent import issue_credit_notes, queue_for_invoicing
 from csms.billing.model import Bill
 from csms.billing.transaction import AccountingTransaction
@@ -84,9 +84,11 @@ async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving
     sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
     booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
     current = {row["session_id"]: row for row in booked}
+    made = [entry for s in sessions if (entry := _entry(tx, s, priced.get(s["id"])))]
+    wanted = {entry.session_id: entry for entry in await to_employers(tx.db, made)}
     changes, credits, entries = [], [], []
     for session in sessions:
-        new, old = _entry(tx, session, priced.get(session["id"])), current.get(session["id"])
+        new, old = wanted.get(session["id"]), current.get(session["id"])
         old_bill = Bill.model_validate(old["document"]) if old else None
         if old and old_bill and new and _same(new, old, old_bill):
             continue
@@ -127,7 +129,7 @@ async def _is_clear(
 
 def _same(new: BillEntry, old: Row, old_bill: Bill) -> bool:
     same_content = all(getattr(new.bill, name) == getattr(old_bill, name) for name in _COMPARED_FIELDS)
-    return same_content and new.payer == Payer.of(old)
+    return same_content and (new.payer, new.charged_by_id) == (Payer.of(old), old["charged_by_id"])
 
 
 def _entry(tx: AccountingTransaction, session: Row, priced: PricedSession | Unpriced | None) -> BillEntry | None:

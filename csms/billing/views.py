@@ -9,8 +9,10 @@ from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money, Number
 
+# The condition that the bill `b` is for the driver $1's own charging, whoever pays.
+CHARGED_BY_SQL = "(b.charged_by_id = $1 or b.driver_id = $1 and b.charged_by_id is null)"
 # The condition that a bill passes a peer's bill on to the driver $1, and still stands.
-PASSED_ON_SQL = "b.driver_id = $1 and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
+PASSED_ON_SQL = f"{CHARGED_BY_SQL} and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
 _LINES_SQL = "coalesce(nullif(b.document->'lines', 'null'), '[]') as lines"
 
 

@@ -20,6 +20,8 @@ TASKS = {
         "statement": "Show what each driver must pay for a month.",
         "month": "Check, print and close the bills of a month.",
         "bill": "Show what each charging session cost.",
+        "invoice": "Manage invoices to drivers, and to and from roaming partners.",
+        "fee": "Put monthly fees and one-off items on drivers' invoices.",
         "ledger": "Show the accounting entries and balances.",
         "provider": "Show or change your own legal name and address.",
         "owner": "Run sites for customers who have their own books.",
@@ -41,7 +43,6 @@ TASKS = {
     },
     "Roaming": {
         "peer": "Manage roaming partners (peers).",
-        "invoice": "Manage invoices to and from roaming partners.",
         "roam": "Start or stop charging for your driver at any charger.",
     },
     "Maintenance": {

@@ -30,6 +30,8 @@ class MyAccount(Output):
     by: time | None
     email: str | None
     wants_notices: bool
+    paid_by: str | None
+    employer_email: str | None
     balances: list[DriverBalance]
 
 
@@ -62,7 +64,8 @@ class MyMonth(InLanguage):
 @operation("my account", "GET /me", Role.DRIVER)
 async def my_account(ctx: Context, _: NoInput) -> MyAccount:
     """Show what I usually need, and what I owe."""
-    query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by
+    query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by, d.employer_email,
+                      (select name from drivers where id = d.payer_id) as paid_by
                from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""
     (row,) = await ctx.db.fetch(query, ctx.principal.id)
     wanted, balances = await wants_notices(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)

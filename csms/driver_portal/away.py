@@ -13,6 +13,7 @@ from pydantic import Field
 
 from csms.accounts.peers import Peer, peer_name_sql, peer_with_id
 from csms.authorization.decision import Decision
+from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import NotFound
 from csms.db.pool import Row
 from csms.driver_portal.pending_starts import NOT_STARTED_SHOWN, StartState, waiting_state
@@ -99,7 +100,7 @@ async def _open_charges(ctx: Context) -> list[Row]:
           and not exists (
               select from bills b join bills theirs on theirs.id = b.passes_on_id
               left join authorizations given on given.id = theirs.authorization_id
-              where b.driver_id = $1 and b.issued_at >= a.started_at and theirs.peer_id = a.peer_id
+              where {CHARGED_BY_SQL} and b.issued_at >= a.started_at and theirs.peer_id = a.peer_id
                 and (given.authid = a.authid
                      or given.evse_number is null and lower(b.document->>'cpid') = lower(a.cpid)
                         and (b.document->>'end')::timestamptz > a.started_at))

@@ -1,7 +1,7 @@
 """Appending to the event log, and following it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
@@ -21,6 +21,7 @@ _BATCH_SECONDS = 0.1  # events come in bursts, and a pass costs as much for one 
 _CURSOR_SQL = "coalesce((select position from event_cursors where follower = $1), 0)"
 _PENDING_SQL = f"""select exists (select from events where position is null),
                           (select max(position) from events) > {_CURSOR_SQL}"""
+_INSERT = "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)"
 _STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
@@ -49,6 +50,8 @@ class EventType(StrEnum):
     INVOICE_RESENT = "invoice.resent"
     INVOICE_ACCEPTED = "invoice.accepted"
     INVOICE_DISPUTED = "invoice.disputed"
+    DRIVER_INVOICE_ISSUED = "driver-invoice.issued"
+    DRIVER_INVOICE_PAID = "driver-invoice.paid"
     PAYMENT_MADE = "payment.made"
     PAYMENT_RECEIVED = "payment.received"
     PAYMENT_DISPUTED = "payment.disputed"
@@ -69,8 +72,16 @@ class Event:
 
 async def append(db: Db, event: Event) -> None:
     """Store an event. Call it in the transaction of its cause."""
-    insert = "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)"
-    await db.execute(insert, event.kind, event.at, event.site_id, event.charger_id, event.session_id, event.details)
+    await db.execute(_INSERT, *_values(event))
+
+
+async def append_all(db: Db, events: Sequence[Event]) -> None:
+    """Store many events in one exchange with the database."""
+    await db.executemany(_INSERT, [*map(_values, events)])
+
+
+def _values(event: Event) -> tuple[object, ...]:
+    return event.kind, event.at, event.site_id, event.charger_id, event.session_id, event.details
 
 
 async def latest_position(db: Db) -> int:

@@ -17,6 +17,7 @@ from csms.operations.token_masks import hide_tokens_in_notices
 
 # The role that the same facts need in the API. A new family of events is for administrators until it is listed.
 _ROLES = dict.fromkeys(("session", "alert", "invoice", "payment", "prices", "month", "cap"), Role.VIEWER)
+_ROLES |= {"driver-invoice": Role.VIEWER}
 _ROLES |= dict.fromkeys(("priority", "charger"), Role.OPERATOR)
 
 TYPE_HELP = "Only these types of event, such as session.ended, or families, such as alert. By default, all."

@@ -49,9 +49,10 @@ async def store_quote(db: Db, host: Peer, authid: str | None, tariff: dict[str, 
 
 
 async def _lacks_credit(db: Db, driver_id: int | None, currency: str) -> bool:
-    if not driver_id or not await db.fetchval("select prepaid from drivers where id = $1", driver_id):
+    query = "select id from drivers where prepaid and id = (select coalesce(payer_id, id) from drivers where id = $1)"
+    if not (payer_id := await db.fetchval(query, driver_id)):
         return False
-    return not any(each.currency == currency and each.owes < 0 for each in await driver_balances(db, driver_id))
+    return not any(each.currency == currency and each.owes < 0 for each in await driver_balances(db, payer_id))
 
 
 def is_foreign(name: str, provider_id: str) -> bool:

@@ -4,6 +4,7 @@ import asyncio
 from datetime import datetime
 
 from csms.accounts.ledger import driver_balances
+from csms.accounts.payers import payer_sql
 from csms.authorization.bays import excluded_sql
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import highest, is_emergency
@@ -23,9 +24,11 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
     A guest's home provider is not asked again: its answer covers the whole charging session.
     """
     query = f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
-                       s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, s.driver_id,
-                       d.prepaid, p.provider_id, {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
-                from sessions s left join drivers d on d.id = s.driver_id left join peers p on p.id = s.peer_id
+                       s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, d.prepaid,
+                       d.id as payer_id, p.provider_id,
+                       {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
+                from sessions s left join drivers d on d.id = {payer_sql("s.driver_id", "s.started_at")}
+                left join peers p on p.id = s.peer_id
                 where s.occupies and s.token_status = $1"""
     running = await db.fetch(query, TokenStatus.ACCEPTED)
     changed = []
@@ -40,13 +43,13 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
     decisions = await decide_own(db, [(s["userid"], s["site_id"]) for s in ours], now)
     own = {s["id"]: decision for s, decision in zip(ours, decisions, strict=True)}
     other_levels = await find_levels(db, [*map(_level_query, running)], now)
-    out_of_credit = await _out_of_credit(db, {s["driver_id"] for s in running if s["prepaid"]})
+    out_of_credit = await _out_of_credit(db, {s["payer_id"] for s in running if s["prepaid"]})
     changed = []
     for s, level in zip(running, other_levels, strict=True):
         allowed = True
         if decision := own.get(s["id"]):
             level = highest([level, decision.priority, s["bought_priority"]])
-            has_run_out = decision.accepted and s["driver_id"] in out_of_credit
+            has_run_out = decision.accepted and s["payer_id"] in out_of_credit
             lacks_credit = decision.status is TokenStatus.NO_CREDIT or has_run_out
             allowed = is_emergency(level) if lacks_credit else decision.accepted
         # Whoever came as an emergency vehicle may finish.

@@ -7,6 +7,7 @@ from pydantic import Field
 from csms.accounts import drivers
 from csms.accounts.admin.moving import move_driver
 from csms.accounts.drivers import Driver, DriverAccount, DriverFields, OneDriver, find_driver
+from csms.accounts.employers import set_payer
 from csms.accounts.groups import set_groups
 from csms.accounts.ledger import driver_balances
 from csms.accounts.page_access import end_page_access
@@ -15,7 +16,7 @@ from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Removed, Role, operation
-from csms.operations.fields import Name, Unaudited
+from csms.operations.fields import Name, Text, Unaudited
 from csms.operations.imports.rows import raise_first
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
@@ -25,6 +26,9 @@ class DriverChanges(Changes, DriverFields):
     """Changes to a driver. What is left out stays as it is."""
 
     rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")
+    paid_by: Annotated[Text | None, Unaudited] = Field(
+        None, description="The employer who pays their charges and fees from now on. First add it as a driver."
+    )
 
 
 @operation(
@@ -71,7 +75,9 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     if changes.email is not None and changes.email.lower() != (driver.email or "").lower():
         await end_page_access(ctx.db, driver.id, only_by_email=True)
     if changes.group is not None:
-        await set_groups(ctx.db, {driver.id: changes.group})
+        await set_groups(ctx.db, {driver.id: changes.group}, ctx.now)
+    if changes.paid_by is not None:
+        await set_payer(ctx, driver.id, changes.paid_by)
     ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge where has changed
     return await find_driver(ctx, changes.rename or changes.name)
 

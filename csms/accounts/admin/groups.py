@@ -57,7 +57,7 @@ async def rename_group(ctx: Context, renaming: GroupRename) -> Group:
 
 @operation("group remove", "DELETE /groups/{name}", Role.OPERATOR, example="staff")
 async def remove_group(ctx: Context, named: OneGroup) -> Removed:
-    """Remove a group that has no tariff. Its drivers stay."""
+    """Remove a group that has no tariff and no fee. Its drivers stay."""
     group_id = await find_group(ctx.db, named.name)
     await _require_no_prices(ctx, group_id, named.name)
     with unless_in_use(Message("group-has-bay", name=named.name)):
@@ -66,7 +66,7 @@ async def remove_group(ctx: Context, named: OneGroup) -> Removed:
 
 
 async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
-    """Refuse to remove a group whose tariff its drivers pay, or would pay if their sessions were priced again."""
+    """Refuse to remove a group that has a fee, or a tariff that its drivers pay or would pay if priced again."""
     if tariff := await ctx.db.fetchval(
         f"""select t.name from tariff_assignments a join tariffs t
             on t.id = {assigned_sql("$1", "greatest(a.valid_from, $2)", "group_id")} where a.group_id = $1 limit 1""",
@@ -74,6 +74,9 @@ async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
         ctx.now,
     ):
         raise Conflict("group-has-tariff", tariff=tariff, group=shlex.quote(name))
+    fees = "select name from fees where group_id = $1 and coalesce(last_month >= first_open_month(owner_id), true)"
+    if fee := await ctx.db.fetchval(fees, group_id):
+        raise Conflict("group-has-fee", fee=fee)
     if month := await ctx.db.fetchval(
         """select to_char(max(b.month), 'YYYY-MM') from bills b join sessions s on s.bill_id = b.id
            join tariff_versions v on v.id = s.tariff_version_id

@@ -45,7 +45,10 @@ _External = dict[tuple[int, str], _ExternalVehicle]  # by its peer and the key o
 
 async def read_out_of_credit(db: Db) -> OutOfCredit:
     """Read who has no credit left."""
-    drivers = await db.fetch(f"select id, {has_credit_sql('d.id')} from drivers d where prepaid")
+    drivers = await db.fetch(
+        f"""select d.id, {has_credit_sql("payer.id")} from drivers d
+            join drivers payer on payer.id = coalesce(d.payer_id, d.id) where payer.prepaid"""
+    )
     peers = [key for (key,) in await db.fetch("select id from peers where credit_limit is not null")]
     over_limit = frozenset([key for key in peers if await over_credit_limit(db, key)])
     return OutOfCredit(frozenset(key for key, credit in drivers if not credit), over_limit, bool(drivers or peers))

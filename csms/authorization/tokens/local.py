@@ -78,23 +78,24 @@ async def decide_own(
     db: Db, presented: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
 ) -> list[Decision]:
     """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used."""
-    query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, d.prepaid,
-                       coalesce(d.language, d.browser_language) as language
+    query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, payer.id as payer_id,
+                       payer.prepaid, coalesce(d.language, d.browser_language) as language
                 from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
                 left join tokens t on t.id = {token_named_sql("given.uid")}
-                left join drivers d on d.id = {holder_sql("t.id", "$3")} order by given.place"""
+                left join drivers d on d.id = {holder_sql("t.id", "$3")}
+                left join drivers payer on payer.id = coalesce(d.payer_id, d.id) order by given.place"""
     rows = await db.fetch(query, [uid for uid, _ in presented], [site_id for _, site_id in presented], used_at or now)
     levels = await find_levels(db, [LevelQuery(t["site_id"], t["id"], vehicle_uid(t["given"])) for t in rows], now)
     out_of_credit = await _out_of_credit(db, rows, used_at or now)
     return [
-        _decide(row, level, now, lacks_credit=(row["driver_id"], row["site_id"]) in out_of_credit)
+        _decide(row, level, now, lacks_credit=(row["payer_id"], row["site_id"]) in out_of_credit)
         for row, level in zip(rows, levels, strict=True)
     ]
 
 
 async def _out_of_credit(db: Db, tokens: list[Row], at: datetime) -> set[tuple[int, int | None]]:
     """Return the prepaid drivers who have no credit, each with the site. The query is large, so others skip it."""
-    if not (prepaid := {(token["driver_id"], token["site_id"]) for token in tokens if token["prepaid"]}):
+    if not (prepaid := {(token["payer_id"], token["site_id"]) for token in tokens if token["prepaid"]}):
         return set()
     query = f"""select * from unnest($1::bigint[], $2::bigint[]) given (driver_id, site_id)
                 where not {has_credit_sql("given.driver_id", "given.site_id", "$3::timestamptz")}"""

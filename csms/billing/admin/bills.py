@@ -53,7 +53,7 @@ async def list_bills(ctx: Context, query: BillQuery) -> list[BillView]:
     """List bills and credits, newest first. You can search for a driver, a peer, or the beginning of a billid."""
     keyset = KeysetQuery.newest_first(query, "b.id").where("b.session_id = {}", query.session)
     keyset.where("b.month = {}", first_day(query.month) if query.month else None)
-    keyset.where("b.driver_id = {}", await driver_named(ctx, query.driver))
+    keyset.where("b.driver_id = {} or b.charged_by_id = {}", await driver_named(ctx, query.driver))
     keyset.where("b.peer_id = {}", await peer_named(ctx, query.peer))
     BillFilter(await wanted_sites(ctx, query.site), query.first, query.last).narrow_bills(keyset)
     await keyset.search_names(

@@ -1,10 +1,18 @@
-"""`csms invoice`: the invoices between us and peers."""
+"""`csms invoice`: the invoices between us and peers, and showing or writing off a driver's."""
 
 from pydantic import Field
 
 from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
+from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.bills import CREDITED_SQL
+from csms.billing.driver_invoices.views import (
+    DriverInvoice,
+    DriverInvoiceDetail,
+    driver_invoice_detail,
+    driver_invoice_named,
+    driver_invoices,
+)
 from csms.billing.invoices import views
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import issue_due, resend
@@ -92,8 +100,10 @@ async def list_invoices(ctx: Context, query: InvoiceQuery) -> list[InvoiceView]:
 
 
 @operation("invoice show", "GET /invoices/{id}", Role.VIEWER, example="ALPHA-000003")
-async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail:
+async def show_invoice(ctx: Context, one: OneInvoice) -> InvoiceDetail | DriverInvoiceDetail:
     """Show an invoice with its totals, bills, disputes and payments."""
+    if to_driver := await driver_invoice_named(ctx.db, one.id):
+        return await driver_invoice_detail(ctx.db, to_driver)
     return await views.invoice_detail(ctx.db, one.id)
 
 
@@ -179,15 +189,26 @@ async def resend_invoice(ctx: Context, one: OneInvoice) -> InvoiceView:
 
 
 @operation("invoice write-off", "POST /invoices/{id}/write-off", Role.FINANCE, example="3 --reason insolvent")
-async def write_off(ctx: Context, given: WriteOff) -> InvoiceView:
-    """Write off what a peer still owes on an invoice of ours. The peer is not told, and a later payment undoes it."""
+async def write_off(ctx: Context, given: WriteOff) -> InvoiceView | DriverInvoice:
+    """Write off what is still owed on an invoice of ours. The payer is not told, and a later payment undoes it."""
+    tx = await accounting_for(ctx)
+    if to_driver := await driver_invoice_named(ctx.db, given.id):
+        await _book_loss(tx, given, to_driver, Payer(driver_id=to_driver.driver_id))
+        ctx.publish_after_commit(ACCESS_CHANGED, None)
+        return (await driver_invoices(ctx.db, "i.id = $1", to_driver.id))[0]
     tx, invoice = await _lock_invoice(ctx, given.id, "sent")
-    if invoice["owed"] <= 0:
-        raise Conflict("nothing-to-write-off", invoice=given.id)
-    loss = Payment("received", invoice["owed"], invoice["currency"], ctx.now, given.reason, write_off=True)
-    await book_payment(tx, loss, Payer(peer_id=invoice["peer_id"]), invoice["id"])
+    await _book_loss(tx, given, InvoiceView(**invoice), Payer(peer_id=invoice["peer_id"]))
     await update_state(tx, invoice["id"])
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
+
+
+async def _book_loss(
+    tx: AccountingTransaction, given: WriteOff, invoice: InvoiceView | DriverInvoice, payer: Payer
+) -> None:
+    if invoice.owed <= 0:
+        raise Conflict("nothing-to-write-off", invoice=given.id)
+    loss = Payment("received", invoice.owed, invoice.currency, tx.now, given.reason, write_off=True)
+    await book_payment(tx, loss, payer, invoice.id)
 
 
 async def _lock_invoice(ctx: Context, name: int | str, direction: Direction) -> tuple[AccountingTransaction, Row]:

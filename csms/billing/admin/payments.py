@@ -8,12 +8,13 @@ from pydantic import Field
 from csms.accounts.drivers import DriverAccount, OneDriver, find_driver
 from csms.accounts.ledger import Payer, driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
+from csms.billing.driver_invoices.views import DriverInvoice, driver_invoice_named
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
 from csms.billing.transaction import accounting_for
-from csms.common.errors import Conflict, Invalid
+from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.money import from_euros, is_currency
 from csms.operations.declare import Context, Role, operation
-from csms.operations.fields import Text, Unaudited
+from csms.operations.fields import Name, Text, Unaudited
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.simple_tariffs import CurrencyCode
 
@@ -24,6 +25,7 @@ class DriverPayment(OneDriver):
     """A driver's payment, refund or write-off."""
 
     amount: TypedAmount = Field(description="The amount paid. Make it negative for a refund, or to undo a mistake.")
+    invoice: Name | None = Field(None, description="The number of the invoice that it is for. By default, the oldest.")
     currency: CurrencyCode | None = Field(None, description="The currency. By default, the only one that is in use.")
     reference: Annotated[Text, Unaudited] = Field(
         "", description="A reference, such as the bank's. Each is booked once."
@@ -41,7 +43,9 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
     tx, driver = await accounting_for(ctx), await find_driver(ctx, given.name)
     owes = {each.currency: each.owes for each in await driver_balances(ctx.db, driver.id)}
     offered = [row[0] for row in await ctx.db.fetch("select distinct ocpi->>'currency' from tariff_versions")]
-    currency, *others = [given.currency] if given.currency else [*owes] or offered or [""]
+    invoice = await _invoice_paid(ctx, given, driver.id)
+    chosen = invoice.currency if invoice else given.currency
+    currency, *others = [chosen] if chosen else [*owes] or offered or [""]
     if others or not currency:
         raise Invalid("payment-needs-currency", field="currency")
     if currency not in owes and not is_currency(currency):
@@ -49,16 +53,34 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
     amount, paid_at = valid_amount(given.amount, currency), to_utc(given.on, tx.zone) if given.on else ctx.now
     if paid_at > ctx.now:
         raise Invalid("payment-in-future", field="on")
-    if given.write_off and amount > max(owes.get(currency, 0), 0):
+    if given.write_off and amount > (invoice.owed if invoice else max(owes.get(currency, 0), 0)):
         raise Conflict("write-off-over-debt", driver=given.name, amount=amount, currency=currency)
     if not given.anyway:
         day = paid_at.astimezone(tx.zone).date() if given.on else None
         await require_new_reference(tx, given.reference, amount, "driver_id", driver.id, day)
         _require_usual(amount, currency, owes, offered)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
-    await book_payment(tx, payment, Payer(driver_id=driver.id))
+    await book_payment(tx, payment, Payer(driver_id=driver.id), invoice.id if invoice else None)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     return DriverAccount(**driver.model_dump(), balances=await driver_balances(ctx.db, driver.id))
+
+
+async def _invoice_paid(ctx: Context, given: DriverPayment, driver_id: int) -> DriverInvoice | None:
+    """Return the invoice that a payment names, if it can be for that one."""
+    if not given.invoice:
+        return None
+    invoice = await driver_invoice_named(ctx.db, given.invoice)
+    if not invoice or invoice.driver_id != driver_id:
+        raise NotFound("driver-has-no-such-invoice", driver=given.name, invoice=given.invoice, field="invoice")
+    if given.currency not in (None, invoice.currency):
+        raise Invalid("payment-in-other-currency", currency=invoice.currency, field="currency")
+    if given.amount < 0:
+        taken = "select coalesce(sum(amount), 0) from payments where invoice_id = $1 and write_off = $2"
+        booked = await ctx.db.fetchval(taken, invoice.id, given.write_off)
+        # More would leave them owing more than the invoice's amount.
+        if -given.amount > max(booked, abs(invoice.amount) - invoice.owed):
+            raise Conflict("refund-over-paid", invoice=invoice.number, field="amount")
+    return invoice
 
 
 def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], offered: list[str]) -> None:

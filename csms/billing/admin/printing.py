@@ -9,6 +9,7 @@ from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.language import InLanguage, document_language, driver_languages
 from csms.billing.documents.rendering import printable_page, render
+from csms.billing.driver_invoices.views import driver_invoices
 from csms.billing.invoices.vat import vat_totals
 from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail
 from csms.billing.parties import complete_parties, missing_flags
@@ -74,9 +75,14 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         "provisional": month and month >= await first_open_month(ctx.db, PROVIDER),
     }
 
+    numbers = defaultdict(list)
+    for each in await driver_invoices(ctx.db, "i.month = $1 and d.id = any($2) order by i.id", month, [*languages]):
+        numbers[each.driver_id, each.currency].append(each.number)
+
     def sheet(row: Row) -> str:
         own = by_driver[row["driver_id"], row["currency"]]
         values = {"line": scope.line(row), "bills": [_in_site_time(b, zone) for b in own], "totals": vat_totals(own)}
+        values["invoices"] = numbers[row["driver_id"], row["currency"]]
         return render(_TEMPLATES, "statement", languages[row["driver_id"]], **about, **values)
 
     language = await document_language(ctx, query)

@@ -9,6 +9,7 @@ from pydantic import Field
 from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
+from csms.billing.driver_invoices.beyond_bills import BEYOND_BILLS_SQL, ITEMS_GROSS_SQL, fees_and_rounding
 from csms.billing.list_filters import BillFilter
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
@@ -22,6 +23,7 @@ from csms.tariffs.date_fields import DayRange, Month, first_day
 
 _ORDER = "lower(d.name), currency"
 _BILLED, _BALANCES = ("net", "vat", "gross", "roaming"), ("brought_forward", "paid", "written_off", "owes")
+_BILL_COLUMNS = "driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency"
 _SUMS = """currency, sum(case when credits_id is null then 1 else -1 end) as sessions, sum(energy_wh) as energy_wh,
            sum(net) as net, sum(vat) as vat, sum(gross) as gross,
            sum(gross) filter (where passes_on_id is not null) as roaming"""
@@ -60,6 +62,8 @@ class StatementLine(BilledLine):
     """What one driver is billed for a whole month, with their payments and their balance."""
 
     brought_forward: Money
+    fees: Money = Field(description="The fees and one-off items on the month's invoice, with VAT.")
+    rounding: Money = Field(description="What the invoice's VAT, worked out on its totals, adds to the bills'.")
     paid: Money
     written_off: Money
     owes: Money = Field(description="What they owe at the end of the month. A negative amount is credit.")
@@ -69,6 +73,8 @@ class FilteredStatementLine(BilledLine):
     """One driver's line. For a site or some days it has only the bills: payments and balances are for whole months."""
 
     brought_forward: Money | None = None
+    fees: Money | None = None
+    rounding: Money | None = None
     paid: Money | None = None
     written_off: Money | None = None
     owes: Money | None = Field(None, description="What they owe at the month's end. A negative amount is credit.")
@@ -111,7 +117,7 @@ class StatementScope(NamedTuple):
 
     def line(self, row: Row) -> FilteredStatementLine:
         """Turn one of `rows` into a line of the statement."""
-        amounts = _amounts(row, (*_BILLED, *_BALANCES) if self.whole_month else _BILLED)
+        amounts = _with_balances(row) if self.whole_month else _amounts(row, _BILLED)
         return FilteredStatementLine(**{**row, **amounts, "month": self.period})
 
 
@@ -120,7 +126,20 @@ class StatementScope(NamedTuple):
     "GET /statement",
     Role.VIEWER,
     example="--month 2026-11 --csv",
-    columns=["driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency", "paid", "owes"],
+    columns=[
+        "driver",
+        "reference",
+        "sessions",
+        "kwh",
+        "net",
+        "vat",
+        "gross",
+        "currency",
+        "fees",
+        "rounding",
+        "paid",
+        "owes",
+    ],
     scope=SiteFiltered(site=SITE),
 )
 async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatementLine]:
@@ -169,18 +188,28 @@ async def statement_rows(
                            sum(amount) filter (where write_off) as written_off
                     from payments where month = {its_month} and driver_id = d.id group by 1) settled using (currency)
                 full join (
-                    select currency, {balance} as owes, {balance} filter (where month < {its_month}) as brought_forward
+                    select currency, {balance} as owes, {balance} filter (where month < {its_month}) as brought_forward,
+                           {balance} filter (where month = {its_month} and {BEYOND_BILLS_SQL}) as beyond_bills
                     from ledger_entries where month <= {its_month} and driver_id = d.id group by 1) due using (currency)
+                full join (
+                    select currency, {ITEMS_GROSS_SQL} as items_gross
+                    from invoices i join invoice_items on invoice_id = i.id
+                    where month = {its_month} and driver_id = d.id group by 1) items using (currency)
             ) sums
-            where (num_nonnulls(gross, paid, written_off) > 0 or owes <> 0) and d.id = coalesce({only}, d.id)
-              and {lines.condition} order by {_ORDER} limit {lines.limit if page else "all"}""",
+            where (num_nonnulls(gross, paid, written_off, items_gross) > 0 or owes <> 0)
+              and d.id = coalesce({only}, d.id) and {lines.condition}
+            order by {_ORDER} limit {lines.limit if page else "all"}""",
         *values,
     )
 
 
 def statement_line(row: Row) -> StatementLine:
     """Turn one of `statement_rows` into a line of the statement."""
-    return StatementLine(**{**row, **_amounts(row, (*_BILLED, *_BALANCES))})
+    return StatementLine(**{**row, **_with_balances(row)})
+
+
+def _with_balances(row: Row) -> dict[str, object]:
+    return _amounts(row, (*_BILLED, *_BALANCES)) | fees_and_rounding(row)
 
 
 def _amounts(row: Row, names: tuple[str, ...]) -> dict[str, object]:

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 
-def still_owed(balances: Sequence[Decimal], credit: Decimal) -> list[Decimal]:
+def still_owed(
+    amounts: Sequence[Decimal], named: Sequence[Decimal], unnamed: Decimal, older_debt: Decimal
+) -> list[Decimal]:
     """Return what is owed on each invoice, oldest first.
 
-    A balance is an invoice's amount less the payments that named it. `credit` was paid without naming one. That, credit
-    notes, and what was paid too much on any invoice settle the oldest first.
+    `named` is what was paid for each invoice, and `unnamed` what was paid without naming one. That, credit notes, and
+    what was paid too much on any invoice settle `older_debt`, and then the oldest invoices. If more was paid back than
+    that, the newest invoices are open again.
     """
-    spare = max(credit - sum(balance for balance in balances if balance < 0), Decimal(0))
-    owed = []
-    for balance in balances:
-        due = max(balance, Decimal(0))
-        owed.append(max(due - spare, Decimal(0)))
-        spare = max(spare - due, Decimal(0))
+    owed = [max(amount - paid, Decimal(0)) for amount, paid in zip(amounts, named, strict=True)]
+    spare = unnamed + sum(named) + sum(owed) - sum(amounts)
+    spare -= min(older_debt, max(spare, Decimal(0)))
+    for n in range(len(owed)) if spare > 0 else reversed(range(len(owed))):
+        change = min(spare, owed[n]) if spare > 0 else max(spare, min(owed[n] - amounts[n], Decimal(0)))
+        owed[n] -= change
+        spare -= change
     return owed

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
-from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
+from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer, balance_sql
 from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.invoices.references import payment_reference
 from csms.billing.invoices.vat import RatedAmount, VatTotal, invoice_totals, rated_amounts
@@ -16,9 +16,14 @@ from csms.billing.parties import driver_party, seller_party
 from csms.billing.transaction import AccountingTransaction
 from csms.billing.views import bill_amounts
 from csms.db.pool import Row
+from csms.events.log import Event, EventType, append_all
 from csms.tariffs.seller import next_invoice_numbers, seller_of
 
 _AT_A_TIME = 50  # drivers; chargers are served in between
+# What prepaid drivers have paid, beyond all that they were billed before the month $2.
+_CREDIT = f"""select driver_id, currency, -{balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} as credit from ledger_entries
+              where driver_id in (select id from drivers where id = any($1) and prepaid)
+                and (month < $2 or payment_id is not null) group by 1, 2"""
 
 
 class InvoiceItem(NamedTuple):
@@ -37,6 +42,7 @@ class DraftInvoice(NamedTuple):
     currency: str
     bills: Sequence[Row]  # from `bill_amounts`
     items: Sequence[InvoiceItem] = ()
+    credit: Decimal | None = None  # a prepaid driver's, if it may not be enough for a receipt
 
     @property
     def totals(self) -> list[VatTotal]:
@@ -70,7 +76,11 @@ async def invoice_month(tx: AccountingTransaction, owner_id: int, month: date, i
         for bill in await bill_amounts(tx.db, condition, month, some):
             bills[bill["driver_id"], bill["currency"]].append(bill)
         accounts = [(driver_id, currency) for driver_id in some for currency in sorted(currencies[driver_id])]
-        drafts = [DraftInvoice(*account, bills[account], items.get(account, ())) for account in accounts]
+        credit = {(row["driver_id"], row["currency"]): row["credit"] for row in await tx.db.fetch(_CREDIT, some, month)}
+        drafts = [
+            DraftInvoice(*account, bills[account], items.get(account, ()), credit.get(account, Decimal(0)))
+            for account in accounts
+        ]
         issued += await issue_invoices(tx, owner_id, month, [draft for draft in drafts if _has_amounts(draft)])
     return issued
 
@@ -90,6 +100,7 @@ async def issue_invoices(
     for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
         driver, totals = drivers[draft.driver_id], draft.totals
         amounts.append(amount := sum((total.gross for total in totals), Decimal(0)))
+        is_receipt = driver["prepaid"] and amount >= 0 and (draft.credit is None or draft.credit >= amount)
         row = {
             "direction": "sent",
             "driver_id": draft.driver_id,
@@ -100,10 +111,10 @@ async def issue_invoices(
             "currency": draft.currency,
             "month": month,
             "issued_at": tx.now,
-            "due_on": today + timedelta(days=seller.payment_days) if amount > 0 else None,
+            "due_on": today + timedelta(days=seller.payment_days) if amount > 0 and not is_receipt else None,
             "parties": {"seller": seller_party(seller), "buyer": driver_party(driver)},
             "credit_note": amount < 0,
-            "receipt": driver["prepaid"] and amount >= 0,
+            "receipt": is_receipt,
             "totals": [total.model_dump(mode="json") for total in totals],
         }
         rows.append(row)
@@ -117,6 +128,8 @@ async def issue_invoices(
     item_rows = [item._asdict() | {"invoice_id": key} for key, draft, _ in issued for item in draft.items]
     await insert_rows(tx.db, "invoice_items", item_rows)
     await ledger.post(tx.db, [transfer for each in issued for transfer in _transfers(*each, month)], tx.now)
+    about = [{"invoice_id": key, "driver_id": draft.driver_id} for key, draft, _ in issued]
+    await append_all(tx.db, [Event(EventType.DRIVER_INVOICE_ISSUED, tx.now, details=each) for each in about])
     await update_owed(tx, driver_ids)
     return keys
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from csms.accounts.ledger import Payer
 from csms.billing.model import Direction
-from csms.billing.payments.entries import Payment, book_payment
+from csms.billing.payments.entries import book_payment, write_off_undone
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
 from csms.db.pool import Db, Row
@@ -73,7 +73,7 @@ async def update_state(tx: AccountingTransaction, invoice_id: int) -> None:
     )
     sums = await invoice_sums(tx.db, invoice_id)
     if (recovered := min(-sums.owed, sums.written_off)) > 0:
-        reversal = Payment("received", -recovered, invoice["currency"], tx.now, "write-off undone", write_off=True)
+        reversal = write_off_undone(recovered, invoice["currency"], tx.now)
         await book_payment(tx, reversal, Payer(peer_id=invoice["peer_id"]), invoice_id)
         sums = sums._replace(written_off=sums.written_off - recovered)
     await tx.db.execute(

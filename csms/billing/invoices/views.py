@@ -106,6 +106,8 @@ async def find_invoice(db: Db, name: int | str) -> Row:
     """Return an invoice by its id or its number. The sender chooses the number, so two peers may have used the same."""
     condition = "i.id = $1" if isinstance(name, int) else "lower(i.invoiceid) = lower($1) order by i.id limit 10"
     rows = await invoice_rows(db, condition, name)
+    if not rows and await db.fetchval(f"select true from invoices i where {condition}", name):
+        raise Conflict("invoice-is-to-driver", invoice=name)
     if not rows:
         raise NotFound("no-such-invoice", invoice=name)
     if len(rows) > 1:

@@ -67,5 +67,22 @@ async def book_payment(tx: AccountingTransaction, payment: Payment, payer: Payer
     reference = LedgerReference(month, payment.currency, payer, payment_id=payment_id)
     await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, reference)], tx.now)
     if payer.driver_id:
-        await update_owed(tx, [payer.driver_id])
+        if invoice_id and payment.amount > 0 and not payment.write_off:
+            await _undo_write_off(tx, payer, invoice_id)
+        await update_owed(tx, [payer.driver_id], writing_off=payment.write_off and payment.amount > 0)
     return payment_id
+
+
+async def _undo_write_off(tx: AccountingTransaction, payer: Payer, invoice_id: int) -> None:
+    """Undo a write-off as far as a driver has paid that invoice after all, so that the money is not their credit."""
+    query = """select least(sum(p.amount) - i.amount, sum(p.amount) filter (where write_off)), i.currency
+               from payments p join invoices i on i.id = p.invoice_id where i.id = $1
+               group by i.id having bool_or(write_off)"""
+    for recovered, currency in await tx.db.fetch(query, invoice_id):
+        if recovered > 0:
+            await book_payment(tx, write_off_undone(recovered, currency, tx.now), payer, invoice_id)
+
+
+def write_off_undone(amount: Decimal, currency: str, at: datetime) -> Payment:
+    """Return the entry that takes back a write-off."""
+    return Payment("received", -amount, currency, at, "write-off undone", write_off=True)

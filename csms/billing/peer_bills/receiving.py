@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from csms.accounts.ledger import Payer
 from csms.authorization.tokens.local import holder_sql, token_named_sql
-from csms.billing.bills import CREDITED_SQL, BillEntry, book
+from csms.billing.bills import CREDITED_SQL, BillEntry, book, to_employers
 from csms.billing.model import Bill, BillsById
 from csms.billing.peer_bills.check import BookedBill, GivenAuthorization, OurRecords, TokenHolder, check_bills
 from csms.billing.peer_bills.resale import credit_resold_bills, resale_entry, resale_terms
@@ -85,7 +85,7 @@ async def _book(
         for bill in charges
         if (driver_id := (given[bill.billid] or records.holders[bill.billid]).driver_id)
     ]
-    await book(tx, resold)
+    await book(tx, await to_employers(tx.db, resold))
     await credit_resold_bills(tx, credit_ids)
 
 

@@ -6,7 +6,7 @@ from csms.cli.manifest import manifest
 from csms.cli.output.tables import Record, Views, cell, render, table
 from csms.common.text import printable
 
-_SUMMED_COLUMNS = ("kwh", "net", "vat", "gross", "paid", "owes")
+_SUMMED_COLUMNS = ("kwh", "net", "vat", "gross", "fees", "rounding", "paid", "owes")
 _BILL_COLUMNS = ["id", "billid", "started_at", "token", "charger", "energy_wh", "net", "vat", "gross", "credited_by"]
 
 

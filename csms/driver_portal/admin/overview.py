@@ -114,7 +114,7 @@ async def list_driver_charges(ctx: Context, query: LatestOfDriver) -> list[Drive
     "GET /drivers/{name}/statements",
     Role.VIEWER,
     example=_EXAMPLE,
-    columns=["month", "sessions", "kwh", "gross", "currency", "paid", "owes"],
+    columns=["month", "sessions", "kwh", "gross", "currency", "fees", "rounding", "paid", "owes"],
 )
 async def list_driver_statements(ctx: Context, query: LatestOfDriver) -> list[StatementLine]:
     """List a driver's statements for their latest months, newest first."""

@@ -14,9 +14,17 @@ from csms.power.priority_record.timing import Timing
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
     "driver": """select name, email, reference, prepaid, language, browser_language, page,
+                        employer_email, (select name from drivers e where e.id = drivers.payer_id) as paid_by,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email
                  from drivers where id = $1""",
     "groups": "select name from driver_groups join driver_group_members on group_id = id where driver_id = $1",
+    "former_groups": """select name, nullif(joined_at, '-infinity') as joined_at, left_at
+                        from former_group_members join driver_groups on group_id = id where driver_id = $1""",
+    "former_payers": """select name, until from former_payers f join drivers d on d.id = f.payer_id
+                        where driver_id = $1 order by f.id""",
+    "fees": """select name, to_char(from_month, 'YYYY-MM') as from_month, to_char(last_month, 'YYYY-MM') as last_month,
+                      net::text, currency, vat_percent::text
+               from fees join fee_amounts on fee_id = id where driver_id = $1 order by id, 2""",
     "tokens": """
         select t.uid as id, t.kind, t.state, t.note, nullif(h.held_from, '-infinity') as held_from,
                (select min(held_from) from token_holders where token_id = t.id and held_from > h.held_from) held_until
@@ -59,8 +67,16 @@ _SECTIONS = {
     "started_at_other_providers": """
         select p.provider_id as provider, cpid as charger, connector, started_at
         from away_charges a join peers p on p.id = a.peer_id where driver_id = $1 order by a.id""",
-    "bills": """select issued_at, to_char(month, 'YYYY-MM') as month, document as bill from bills
-                where driver_id = $1 order by id""",
+    # An employer gets the amounts of its drivers' bills, but not their cards.
+    "bills": """select issued_at, to_char(month, 'YYYY-MM') as month,
+                       case when charged_by_id <> $1 then document - 'userid' else document end as bill
+                from bills where driver_id = $1 or charged_by_id = $1 order by id""",
+    "invoices": """
+        select invoiceid as number, to_char(month, 'YYYY-MM') as month, issued_at, due_on, amount::text, owed::text,
+               currency, state, payment_reference, parties, totals,
+               array(select to_json(x) from (select description, net::text, vat_percent::text from invoice_items
+                                             where invoice_id = i.id order by id) x) as items
+        from invoices i where driver_id = $1 order by id""",
     "payments": "select paid_at, amount::text, currency, reference from payments where driver_id = $1 order by id",
     "changes": """
         select at, operation, details, driver_id is not null as by_the_driver from audit_entries

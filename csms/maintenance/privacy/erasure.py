@@ -5,11 +5,13 @@ import secrets
 from pydantic import Field
 
 from csms.accounts.drivers import Driver, OneDriver, find_driver
+from csms.accounts.employers import set_payer
 from csms.accounts.ledger import driver_balances
 from csms.accounts.page_access import revoke_page
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.transaction import accounting_for
+from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
@@ -19,10 +21,18 @@ from csms.maintenance.retention.service import unlock_append_only
 from csms.operations.declare import Context, Output, Role, operation
 from csms.sessions.cost.session_costs import spent_by_driver
 
-_DELETED_FROM = "driver_group_members driver_needs drivers_to_notify vehicle_requests away_charges"
+_DELETED_FROM = """driver_group_members former_group_members fees driver_needs drivers_to_notify vehicle_requests
+                   away_charges"""
+_EMPTIED = """email reference language browser_language address country vat_id iban mandate mandate_date
+              employer_email"""
 _HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
                        where id in (select token_id from token_holders where driver_id = $1)
                          and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""
+
+_INVOICES_KEPT = """select count(*) from (
+    select id from invoices where driver_id = $1
+    union select invoice_id from invoice_bills join bills b on b.id = bill_id where charged_by_id = $1) kept"""
+_PEERS_BILLS = f"select count(passes_on_id) from bills b where {CHARGED_BY_SQL}"
 
 
 class ErasureRequest(OneDriver):
@@ -40,14 +50,15 @@ class ErasureResult(Output):
     tokens_erased: int
     tokens_blocked: int = Field(description="Tokens that other drivers have held too. They keep their ids.")
     peers_bills_kept: int = Field(description="Peers' bills that still name a token, as the peers' copies do.")
+    invoices_kept: int = Field(description="Issued invoices that name them. They must be kept whole.")
     dry_run: bool
 
 
 @operation("driver erase", "POST /drivers/{name}/erase", Role.ADMIN, example='"Flat 12" --dry-run')
 async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
-    """Erase a driver's name, email address and tokens. This cannot be undone.
+    """Erase a driver's name, addresses, bank details and tokens. This cannot be undone.
 
-    Their charging sessions and bills stay, under a number in place of the name.
+    Their charging sessions and bills stay, under a number in place of the name. Issued invoices stay whole.
     """
     await accounting_for(ctx)
     db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
@@ -76,7 +87,8 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     name = f"Erased driver {driver.id}"
     if await db.fetchval("select true from drivers where lower(name) = lower($1) and id <> $2", name, driver.id):
         name += f" {secrets.token_hex(4)}"
-    details = "email = null, reference = null, language = null, browser_language = null"
+    details = ", ".join(f"{column} = null" for column in _EMPTIED.split())
+    await set_payer(ctx, driver.id, "")
     await db.execute(f"update drivers set name = $2, {details} where id = $1", driver.id, name)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
     ctx.publish_after_commit(FLEET_CHANGED, None)
@@ -85,7 +97,10 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
         sessions=sessions,
         tokens_erased=len(own),
         tokens_blocked=len({*held} - {*own_ids}),
-        peers_bills_kept=await db.fetchval("select count(passes_on_id) from bills where driver_id = $1", driver.id),
+        peers_bills_kept=await db.fetchval(
+            f"select count(passes_on_id) from bills b where {CHARGED_BY_SQL}", driver.id
+        ),
+        invoices_kept=await db.fetchval(_INVOICES_KEPT, driver.id),
         dry_run=given.dry_run,
     )
 
@@ -94,6 +109,8 @@ async def _require_settled(db: Db, driver: Driver, *, anyway: bool) -> None:
     """Refuse while the driver is charging, and, unless `anyway`, while money is owed either way."""
     if await db.fetchval("select true from sessions where driver_id = $1 and ended_at is null", driver.id):
         raise Conflict("erase-driver-charging", driver=driver.name)
+    if employee := await db.fetchval("select name from drivers where payer_id = $1", driver.id):
+        raise Conflict("erase-driver-pays-for-others", driver=driver.name, other=employee)
     amounts = [(each.owes, each.currency) for each in await driver_balances(db, driver.id)]
     amounts += [(amount, currency) for (_, currency), amount in (await spent_by_driver(db, [driver.id])).items()]
     for amount, currency in amounts:
@@ -110,8 +127,8 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
     update = """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
                 where driver_id = $1 or driver_id is null and token_id = any($2) returning id"""
     sessions = [session_id for (session_id,) in await db.fetch(update, driver_id, token_ids)]
-    update = """update bills set document = document || '{"userid": "erased"}'
-                where peer_id is null and (driver_id = $1 or session_id = any($2))"""
+    update = f"""update bills b set document = document || jsonb_build_object('userid', 'erased')
+                 where peer_id is null and ({CHARGED_BY_SQL} or session_id = any($2))"""
     await db.execute(update, driver_id, sessions)
     await db.execute("update payments set reference = '' where driver_id = $1", driver_id)
     # One that we gave to a peer stays, because the peer's bill is checked against it, and may be yet to come.

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
+from csms.accounts.payers import payer_sql
 from csms.db.pool import Db, Row
 from csms.sessions.cost import uncertainty
 from csms.sessions.cost.history import load_histories, read_history
@@ -26,6 +27,7 @@ from csms.tariffs.versions import load_versions
 
 # Whether the charging session `s` is free: it was started without a card, on a charger that allows that.
 FREE_SQL = "coalesce(s.token_status = 'accepted' and num_nonnulls(s.token_id, s.peer_id, s.driver_id) = 0, false)"
+_PAYER = payer_sql("s.driver_id", "s.started_at")
 # The columns of `s` that are needed to price it.
 COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
                {INTERVALS_SO_FAR_SQL}, {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
@@ -65,19 +67,21 @@ async def price_sessions(db: Db, sessions: Sequence[Row]) -> dict[int, PricedSes
 
 async def costs_where(db: Db, condition: str, *values: object) -> list[tuple[Row, Cost]]:
     """Return the charging sessions `s` that meet an SQL condition and have a price, each with its cost."""
-    query = f"select {COST_SQL}, s.charger_id, s.transaction_id, s.driver_id from sessions s where {condition}"
+    query = f"select {COST_SQL}, s.charger_id, s.transaction_id, {_PAYER} as payer_id from sessions s where {condition}"
     sessions = await db.fetch(query, *values)
     found = await price_sessions(db, sessions)
     return [(s, priced.cost) for s in sessions if isinstance(priced := found.get(s["id"]), PricedSession)]
 
 
 async def spent_by_driver(db: Db, driver_ids: Sequence[int]) -> dict[tuple[int, str], Decimal]:
-    """Return the cost of what is running or about to be billed, by driver and currency."""
+    """Return the cost of what is running or about to be billed, by the driver who pays and the currency."""
     spent: dict[tuple[int, str], Decimal] = defaultdict(Decimal)
-    unbilled = f"""s.driver_id = any($1) and s.bill_id is null and s.review is distinct from 'void'
+    unbilled = f"""s.driver_id = any(array(select id from drivers where id = any($1) or payer_id = any($1)
+                                            union select driver_id from former_payers where payer_id = any($1)))
+                   and {_PAYER} = any($1) and s.bill_id is null and s.review is distinct from 'void'
                    and (s.ended_at is null or not {HELD_SQL})"""
     for session, cost in await costs_where(db, unbilled, driver_ids):
-        spent[session["driver_id"], cost.currency] += cost.gross
+        spent[session["payer_id"], cost.currency] += cost.gross
     return spent
 
 

@@ -6,7 +6,7 @@ from aiohttp import web
 
 from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import Designer, form_routes
+from csms.web.pages.generic.actions import Designer, form_routes, send_attachment
 from csms.web.pages.generic.lists import PageLink, link_to
 from csms.web.pages.generic.operation_form import FormDesign
 
@@ -26,6 +26,8 @@ async def _driver(ctx: PageRequest) -> web.Response:
         notices=await ctx.run("driver show-notices", name=name),
         tokens=tokens,
         charges=charges,
+        invoices=await ctx.run("driver invoices", name=name, limit=_MONTHS),
+        fees=await ctx.run("fee list", driver=name),
         statements=await ctx.run("driver statements", name=name, limit=_MONTHS),
         payments=await ctx.run_if_allowed("driver payments", name=name, limit=_PAYMENTS),
         link_to=functools.partial(link_to, ctx),
@@ -37,6 +39,8 @@ def _more_actions(ctx: PageRequest, name: str, *, has_history: bool) -> list[Pag
     export, erase = f"{addresses.of_record('drivers', name)}/export", link_to(ctx, "driver erase", name=name)
     links = {
         "driver link-vehicle": link_to(ctx, "driver link-vehicle", name=name),
+        "fee add": link_to(ctx, "fee add", driver=name),
+        "driver print": link_to(ctx, "driver print", name=name),
         "driver export": PageLink(ctx.language.gettext("Download their data"), export),
         # Afterwards the page has another name, so the way back leads to the list.
         "driver erase": erase._replace(url=addresses.of_operation("driver erase", name=name, back="/drivers")),
@@ -46,10 +50,7 @@ def _more_actions(ctx: PageRequest, name: str, *, has_history: bool) -> list[Pag
 
 
 async def _export(ctx: PageRequest) -> web.Response:
-    file = await ctx.run("driver export", name=ctx.request.match_info["key"])
-    body = b"".join([part async for part in file.read(0, file.size)])
-    headers = {"Content-Disposition": f'attachment; filename="{file.name}"'}
-    return web.Response(body=body, content_type="application/json", headers=headers)
+    return await send_attachment(await ctx.run("driver export", name=ctx.request.match_info["key"]))
 
 
 async def _about_driver(template: str, ctx: PageRequest) -> FormDesign:

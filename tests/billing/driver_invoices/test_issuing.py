@@ -21,12 +21,22 @@ def test_a_payment_reference_has_the_check_digits_of_iso_11649():
 def test_what_is_owed_on_the_invoices_is_what_the_driver_owes():
     rng = random.Random(1)
     for _ in range(500):
-        balances = [Decimal(rng.randint(-20, 60)) for _ in range(rng.randint(1, 5))]
-        credit = Decimal(rng.randint(0, 80))
-        owed = still_owed(balances, credit)
-        assert sum(owed) == max(sum(balances) - credit, 0)
-        first_open = next((n for n, amount in enumerate(owed) if amount), len(owed))
-        assert owed[first_open + 1 :] == [max(balance, 0) for balance in balances[first_open + 1 :]]
+        amounts = [Decimal(rng.randint(-20, 60)) for _ in range(rng.randint(1, 5))]
+        named = [Decimal(rng.choice([0, rng.randint(0, 70)])) for _ in amounts]
+        unnamed, older = Decimal(rng.randint(-int(sum(named)), 80)), Decimal(rng.choice([0, 15]))
+        owed = still_owed(amounts, named, unnamed, older)
+        settled = sum(named) + unnamed
+        assert sum(owed) == max(sum(amounts) - settled, 0) or older
+        assert 0 <= max(older + sum(amounts) - settled, 0) - sum(owed) <= older
+        assert all(0 <= each <= max(amount, 0) for each, amount in zip(owed, amounts, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("named", "unnamed", "older", "owed"),
+    [([0, 0], 12, 0, [0, 8]), ([0, 10], 4, 0, [6, 0]), ([0, 0], 12, 5, [3, 10]), ([10, 10], -13, 0, [3, 10])],
+)
+def test_payments_settle_the_oldest_and_a_refund_reopens_the_newest(named, unnamed, older, owed):
+    assert still_owed([10, 10], named, unnamed, older) == owed
 
 
 async def test_each_month_gets_an_invoice_with_vat_on_its_total_and_payments_settle_the_oldest(alpha, wire):

@@ -38,13 +38,20 @@ class _BillChoice(NamedTuple):
     offered: Callable[[InvoiceDetail], Sequence[BillView | DisputedBill]]
 
 
+async def _peers_invoice(ctx: PageRequest) -> InvoiceDetail:
+    invoice = await ctx.run("invoice show", id=ctx.request.query["id"])
+    if not isinstance(invoice, InvoiceDetail):
+        raise Conflict("invoice-is-to-driver", invoice=invoice.number)
+    return invoice
+
+
 async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
     """Let the user tick bills, then show their total, and then act on just those."""
     if not ctx.may(choice.command):
         raise Forbidden("page-forbidden")
     if "id" not in ctx.request.query:
         return ctx.redirect("/invoices")
-    invoice: InvoiceDetail = await ctx.run("invoice show", id=ctx.request.query["id"])
+    invoice = await _peers_invoice(ctx)
     offered, back, step = choice.offered(invoice), addresses.of_record("invoices", invoice.id), ctx.text("step")
     ticked = {str(value) for name, value in ctx.form.items() if name == "bill"}
     if step in ("", "review-all"):

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 
 from csms.billing.documents.wording import line_calculation, line_name, vat_rate
+from csms.billing.driver_invoices.views import DriverInvoiceDetail
 from csms.billing.invoices.views import InvoiceDetail
 from csms.web.pages.billing import invoice_forms
 from csms.web.pages.billing.disputes import dispute_reason
@@ -16,7 +17,9 @@ from csms.web.pages.generic.lists import PageLink, link_to
 
 
 async def _invoice(ctx: PageRequest) -> web.Response:
-    invoice: InvoiceDetail = await ctx.run("invoice show", id=ctx.request.match_info["key"])
+    invoice: InvoiceDetail | DriverInvoiceDetail = await ctx.run("invoice show", id=ctx.request.match_info["key"])
+    if isinstance(invoice, DriverInvoiceDetail):
+        return _driver_invoice(ctx, invoice)
     actions, more_actions = _actions(ctx, invoice)
     return ctx.page(
         "billing/invoice",
@@ -25,6 +28,19 @@ async def _invoice(ctx: PageRequest) -> web.Response:
         more_actions=more_actions,
         is_overdue=invoice.due_on and invoice.due_on < ctx.now.astimezone(ctx.zone).date(),
         dispute_reason=functools.partial(dispute_reason, ctx.language),
+        vat_rate=functools.partial(vat_rate, ctx.language),
+    )
+
+
+def _driver_invoice(ctx: PageRequest, invoice: DriverInvoiceDetail) -> web.Response:
+    owed = ctx.language.exact(invoice.owed, grouped=False)
+    pay = link_to(ctx, "driver pay", name=invoice.driver, invoice=invoice.number, amount=owed)
+    printed, write_off = (link_to(ctx, command, id=invoice.id) for command in ("invoice print", "invoice write-off"))
+    return ctx.page(
+        "billing/driver_invoice",
+        invoice=invoice,
+        actions=[pay, printed] if invoice.owed and ctx.may("driver pay") else [printed],
+        more_actions=[write_off] if invoice.owed and ctx.may("invoice write-off") else [],
         vat_rate=functools.partial(vat_rate, ctx.language),
     )
 

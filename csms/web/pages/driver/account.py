@@ -1,15 +1,31 @@
-"""A driver's history, statements and cards."""
+"""A driver's history, invoices, statements, reports and cards."""
 
 from aiohttp import web
 
-from csms.driver_portal import account
+from csms.driver_portal import account, invoices
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
-from csms.web.pages.generic.actions import send_printable
+from csms.web.pages.generic.actions import send_attachment, send_printable
 
 
 async def _history(ctx: PageRequest) -> web.Response:
     own, charges = await ctx.run(account.my_account), await ctx.run(account.my_history)
-    return ctx.page("driver/history", account=own, charges=charges, statements=await ctx.run(account.my_statements))
+    return ctx.page(
+        "driver/history",
+        account=own,
+        charges=charges,
+        statements=await ctx.run(account.my_statements),
+        invoices=await ctx.run(invoices.my_invoices),
+        reports=await ctx.run(invoices.my_reports),
+    )
+
+
+async def _report(ctx: PageRequest) -> web.Response:
+    month = ctx.request.match_info["month"]
+    return await send_printable(await ctx.run(invoices.my_report_page, month=month, language=ctx.language.code))
+
+
+async def _report_csv(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run(invoices.my_report_csv, month=ctx.request.match_info["month"]))
 
 
 async def _statement(ctx: PageRequest) -> web.Response:
@@ -24,5 +40,7 @@ async def _cards(ctx: PageRequest) -> web.Response:
 ROUTES = [
     PageRoute("GET", "/me/history", _history, Audience.DRIVER),
     PageRoute("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
+    PageRoute("GET", "/me/reports/{month}", _report, Audience.DRIVER),
+    PageRoute("GET", "/me/reports/{month}/csv", _report_csv, Audience.DRIVER),
     PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
 ]

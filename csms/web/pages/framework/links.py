@@ -39,7 +39,7 @@ def to_record(noun: str, key: object) -> RecordLink | None:
 def of_field(name: str, value: object, row: Row) -> RecordLink | None:
     """Return the link for a field's value, or for one of its values."""
     noun = _noun_of(name, row)
-    if name == "number" and {"id", "credit_note"} <= row.keys():
+    if name == "number" and "id" in row and row.keys() & {"credit_note", "payment_reference"}:
         return to_record("invoice", row["id"])
     if noun == "invoice" and isinstance(value, str) and value.isdecimal():  # digits alone would be taken as an id
         return RecordLink(addresses.with_query("/invoices", search=value), "invoice list")

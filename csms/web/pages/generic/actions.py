@@ -1,11 +1,13 @@
 """The page of any operation: its form, and then its result."""
 
 import functools
+import mimetypes
 from collections.abc import Awaitable, Callable
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from aiohttp import web
+from aiohttp.helpers import content_disposition_header
 
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
@@ -151,6 +153,13 @@ async def send_printable(file: Download) -> web.Response:
     page = b"".join([part async for part in file.read(0, file.size)])
     headers = HEADERS | {"Content-Security-Policy": print_policy(page)}
     return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
+
+
+async def send_attachment(file: Download) -> web.Response:
+    """Send a file that we have made, for the browser to save."""
+    body = b"".join([part async for part in file.read(0, file.size)])
+    headers = {"Content-Disposition": content_disposition_header("attachment", filename=file.name)}
+    return web.Response(body=body, content_type=mimetypes.guess_type(file.name)[0], headers=headers)
 
 
 def form_routes(command: str, designer: Designer) -> list[PageRoute]:

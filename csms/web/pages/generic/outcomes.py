@@ -24,6 +24,7 @@ LOSSES = {
     "driver lost-phone": translatable("Their link stops working, and their cards are blocked unless you keep them."),
     "driver remove": translatable("Their details and their personal link are deleted."),
     "driver unlink": translatable("They cannot open their page until they have a new link."),
+    "fee remove": translatable("It is no longer billed, also for past months that are still open."),
     "feeder remove": translatable("Its settings are deleted, and nothing limits how many cars its sites charge."),
     "file remove": translatable("The file is deleted from the server."),
     "group remove": translatable("The list of its drivers is deleted."),
@@ -116,6 +117,8 @@ async def subject(ctx: PageRequest, operation: Operation, given: Mapping[str, ob
     with contextlib.suppress(Failure, ValueError):  # the operation will say what is wrong with it
         if noun == "month":
             return language.month(name)
+        if noun == "fee" and key == "id":
+            return str((await ctx.run("fee show", id=name)).name)
         if noun == "invoice" and key == "id":
             name = (await ctx.run("invoice show", id=name)).number
     if noun in _NUMBERED and key == "id":

@@ -132,6 +132,12 @@ async def _webhook(ctx: PageRequest, keys: Keys) -> Present:
     return Present(webhook | values, {"url": note})
 
 
+async def _fee(ctx: PageRequest, keys: Keys) -> Present:
+    fee = await ctx.run("fee show", **keys)
+    values = {"rename": fee.name, "amount": fee.amount, "vat": fee.vat_percent, "last_month": fee.last_month}
+    return Present(values, without=["from_month", "last_month"] if fee.once else [])
+
+
 async def _group(_: PageRequest, keys: Keys) -> Present:
     return Present({"rename": keys["name"]})
 
@@ -149,6 +155,7 @@ READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
     "circuit set": _circuit,
     "driver need": functools.partial(_shown, "driver show-need"),
     "driver notices": functools.partial(_shown, "driver show-notices"),
+    "fee set": _fee,
     "group set": _group,
     "meter set": _meter,
     "prices set": _price_series,

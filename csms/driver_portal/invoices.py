@@ -1,0 +1,52 @@
+"""A driver's own invoices, and their reports for an employer."""
+
+from pydantic import Field
+
+from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
+from csms.billing.employer_reports.admin import ReportToPrint, print_report
+from csms.billing.employer_reports.report import report_csv, reported_charges
+from csms.billing.views import CHARGED_BY_SQL
+from csms.driver_portal.account import MyMonth
+from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
+from csms.operations.fields import RowId
+from csms.tariffs.date_fields import first_day
+
+_MAX_MONTHS = 24
+
+
+class MyInvoice(Input):
+    """Names an invoice of the caller's."""
+
+    id: RowId = Field(description="The invoice's id.")
+
+
+class MyReport(Output):
+    """A month in which a driver was billed for charging."""
+
+    month: str
+
+
+@operation("my invoices", "GET /me/invoices", Role.DRIVER)
+async def my_invoices(ctx: Context, _: NoInput) -> list[DriverInvoice]:
+    """List my invoices and receipts."""
+    return await driver_invoices(ctx.db, "d.id = $1 order by i.id desc", ctx.principal.id)
+
+
+@operation("my reports", "GET /me/reports", Role.DRIVER)
+async def my_reports(ctx: Context, _: NoInput) -> list[MyReport]:
+    """List the latest months that have a report for my employer."""
+    query = f"select distinct to_char(month, 'YYYY-MM') as month from bills b where {CHARGED_BY_SQL} order by 1 desc"
+    return [MyReport(**row) for row in await ctx.db.fetch(f"{query} limit $2", ctx.principal.id, _MAX_MONTHS)]
+
+
+@operation("my report-page", "GET /me/reports/{month}", Role.DRIVER)
+async def my_report_page(ctx: Context, one: MyMonth) -> Download:
+    """Show a month's report as a page to print."""
+    return await print_report.function(ctx, ReportToPrint(**dict(one), name=ctx.principal.name))
+
+
+@operation("my report-csv", "GET /me/reports/{month}/csv", Role.DRIVER)
+async def my_report_csv(ctx: Context, one: MyMonth) -> Download:
+    """Save a month's report for a spreadsheet."""
+    month = first_day(one.month)
+    return report_csv(await reported_charges(ctx.db, ctx.principal.id, month), month)
