@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
-from csms.billing.employer_reports.admin import ReportToPrint, print_report
-from csms.billing.employer_reports.report import report_csv, reported_charges
+from csms.billing.documents.language import document_language
+from csms.billing.employer_reports.report import report_csv, report_page, reported_charges
 from csms.billing.views import CHARGED_BY_SQL
 from csms.driver_portal.account import MyMonth
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
@@ -42,7 +42,7 @@ async def my_reports(ctx: Context, _: NoInput) -> list[MyReport]:
 @operation("my report-page", "GET /me/reports/{month}", Role.DRIVER)
 async def my_report_page(ctx: Context, one: MyMonth) -> Download:
     """Show a month's report as a page to print."""
-    return await print_report.function(ctx, ReportToPrint(**dict(one), name=ctx.principal.name))
+    return await report_page(ctx.db, ctx.principal.id, first_day(one.month), await document_language(ctx, one))
 
 
 @operation("my report-csv", "GET /me/reports/{month}/csv", Role.DRIVER)

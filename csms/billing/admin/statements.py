@@ -126,20 +126,7 @@ class StatementScope(NamedTuple):
     "GET /statement",
     Role.VIEWER,
     example="--month 2026-11 --csv",
-    columns=[
-        "driver",
-        "reference",
-        "sessions",
-        "kwh",
-        "net",
-        "vat",
-        "gross",
-        "currency",
-        "fees",
-        "rounding",
-        "paid",
-        "owes",
-    ],
+    columns=[*_BILL_COLUMNS, "fees", "rounding", "paid", "owes"],
     scope=SiteFiltered(site=SITE),
 )
 async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatementLine]:

@@ -23,7 +23,7 @@ from csms.operations.fields import Money, Name, RowId, Unaudited
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.tariffs.date_fields import Month, first_day, month_after
-from csms.tariffs.seller import PROVIDER, seller_of
+from csms.tariffs.seller import seller_of
 from csms.tariffs.simple_tariffs import KnownCurrency, TypedVat
 
 _MAX_EUROS = 100_000
@@ -97,7 +97,8 @@ async def add_fee(ctx: Context, new: NewFee) -> Fee:
         raise Invalid("fee-needs-driver-or-group")
     driver_id = (await find_driver(ctx, new.driver)).id if new.driver else None
     group_id = await find_group(ctx.db, new.group) if new.group else None
-    owner_id = await ctx.db.fetchval("select owner_id from drivers where id = $1", driver_id) or PROVIDER
+    theirs = "select owner_id from drivers where id = $1 union select owner_id from driver_groups where id = $2"
+    owner_id = await ctx.db.fetchval(theirs, driver_id, group_id)
     currency = new.currency or await _only_currency(ctx.db)
     first, last = await _months(ctx, owner_id, new)
     amount = _fee_amount(new.amount, currency, once=new.once)

@@ -97,9 +97,7 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
         sessions=sessions,
         tokens_erased=len(own),
         tokens_blocked=len({*held} - {*own_ids}),
-        peers_bills_kept=await db.fetchval(
-            f"select count(passes_on_id) from bills b where {CHARGED_BY_SQL}", driver.id
-        ),
+        peers_bills_kept=await db.fetchval(_PEERS_BILLS, driver.id),
         invoices_kept=await db.fetchval(_INVOICES_KEPT, driver.id),
         dry_run=given.dry_run,
     )
