@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
 from csms.billing.documents.language import document_language
+from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
 from csms.billing.employer_reports.report import report_csv, report_page, reported_charges
 from csms.billing.views import CHARGED_BY_SQL
 from csms.driver_portal.account import MyMonth

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from csms.billing.driver_invoices.issuing import invoice_month
+from csms.billing.fees.due import items_due, months_to_invoice
 from csms.billing.invoices.sent import issue_due
 from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends, unbilled_ids
 from csms.billing.session_billing import bill_sessions
@@ -116,12 +117,9 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     if (new := blocking_count(left)) and not given.anyway:
         raise Conflict("month-has-unbilled-sessions", count=new, field="anyway")
     to_drivers = []
-    for owner_id, each in await ctx.db.fetch(
-        "select distinct owner_id, month from bills where month between $1 and $2 order by 1, 2",
-        await first_open_month(ctx.db, PROVIDER),
-        month,
-    ):
-        to_drivers += await invoice_month(tx, owner_id, each, {})
+    for (owner_id,) in await ctx.db.fetch("select id from owners order by id"):
+        for each in await months_to_invoice(ctx.db, owner_id, await first_open_month(ctx.db, owner_id), month):
+            to_drivers += await invoice_month(tx, owner_id, each, await items_due(tx, owner_id, each))
     await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
     await tx.emit(EventType.MONTH_CLOSED, month=given.month)
     issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)
