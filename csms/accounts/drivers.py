@@ -114,7 +114,8 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
 
 async def find_driver(ctx: Context, name: str) -> Driver:
     """Return the driver with this name, or raise `NotFound`. The audit log gets their id."""
-    row = await ctx.db.fetchrow(f"{DRIVERS_SQL} where lower(name) = lower($1)", name)
+    own = ctx.principal.id if ctx.principal.kind == "driver" else None  # another owner may have one of the same name
+    row = await ctx.db.fetchrow(f"{DRIVERS_SQL} where lower(name) = lower($1) and id = coalesce($2, id)", name, own)
     if row is None:
         raise NotFound("no-such-driver", name=name)
     ctx.audit_details["driver_id"] = row["id"]

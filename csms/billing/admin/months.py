@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
+from csms.billing.driver_invoices.beyond_bills import BEYOND_BILLS_BY_MONTH_SQL, fees_and_rounding
 from csms.billing.driver_invoices.issuing import invoice_month
 from csms.billing.fees.due import items_due, months_to_invoice
 from csms.billing.invoices.sent import issue_due
@@ -55,6 +56,8 @@ class MonthTotal(Output):
     state: Literal["open", "closed"]
     currency: str
     drivers_gross: Money = Field(description="Billed to our drivers, roaming included.")
+    fees: Money = Field(Decimal(0), description="The fees and one-off items on the month's invoices, with VAT.")
+    rounding: Money = Field(Decimal(0), description="What the invoices' VAT adds to the bills'.")
     peers_gross: Money = Field(description="Billed to peers, for their drivers.")
     cost_gross: Money = Field(description="Billed by peers, for our drivers.")
 
@@ -86,6 +89,10 @@ async def list_months(ctx: Context, query: MonthQuery) -> list[ListedMonth]:
     unbilled, first_open = Counter[str](), await first_open_month(ctx.db, PROVIDER)
     for each in await count_loose_ends(ctx.db, month_after(ctx.now.date())):
         unbilled[each.month] += each.sessions
+    for (owner_id,) in await ctx.db.fetch("select distinct owner_id from fees"):
+        its_first = await first_open_month(ctx.db, owner_id)
+        for day in await months_to_invoice(ctx.db, owner_id, its_first, ctx.now.date()):
+            unbilled.setdefault(f"{day:%Y-%m}", 0)  # a month that has only fees must be closed too
     nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
     totals += [
         MonthTotal(month=month, state="closed" if first_day(month) < first_open else "open", currency="", **nothing)
@@ -141,12 +148,15 @@ async def zone_still_in(db: Db, month: date, now: datetime) -> str | None:
 async def month_totals(db: Db, only: date | None) -> list[MonthTotal]:
     """Return what was billed in one month or in all, for each currency."""
     rows = await db.fetch(
-        """select to_char(month, 'YYYY-MM') as month, case when month < $2 then 'closed' else 'open' end as state,
-                  currency, sum(gross * (driver_id is not null)::int) as drivers_gross,
-                  sum(gross * (peer_id is not null and direction = 'sent')::int) as peers_gross,
-                  sum(gross * (direction = 'received')::int) as cost_gross
-           from bills where $1::date is null or month = $1 group by 1, 2, 3 order by 1 desc, 3""",
+        f"""select to_char(month, 'YYYY-MM') as month, case when month < $2 then 'closed' else 'open' end as state,
+                   currency, coalesce(drivers, 0) as drivers_gross, coalesce(peers, 0) as peers_gross,
+                   coalesce(cost, 0) as cost_gross, items_gross, beyond_bills
+            from (select month, currency, sum(gross * (driver_id is not null)::int) as drivers,
+                         sum(gross * (peer_id is not null and direction = 'sent')::int) as peers,
+                         sum(gross * (direction = 'received')::int) as cost
+                  from bills where $1::date is null or month = $1 group by 1, 2) billed
+            full join ({BEYOND_BILLS_BY_MONTH_SQL}) invoiced using (month, currency) order by 1 desc, 3""",
         only,
         await first_open_month(db, PROVIDER),
     )
-    return [MonthTotal(**row) for row in rows]
+    return [MonthTotal(**row, **fees_and_rounding(row)) for row in rows]

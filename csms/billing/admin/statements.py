@@ -179,8 +179,7 @@ async def statement_rows(
                            {balance} filter (where month = {its_month} and {BEYOND_BILLS_SQL}) as beyond_bills
                     from ledger_entries where month <= {its_month} and driver_id = d.id group by 1) due using (currency)
                 full join (
-                    select currency, {ITEMS_GROSS_SQL} as items_gross
-                    from invoices i join invoice_items on invoice_id = i.id
+                    select currency, sum({ITEMS_GROSS_SQL}) as items_gross from invoices i
                     where month = {its_month} and driver_id = d.id group by 1) items using (currency)
             ) sums
             where (num_nonnulls(gross, paid, written_off, items_gross) > 0 or owes <> 0)

@@ -64,6 +64,8 @@ async def test_fees_go_by_the_month_however_late_it_is_closed_and_every_sum_agre
     for line in lines + await alpha.run("driver statements", name="Driver 1"):
         billed = sum(Decimal(line[name]) for name in ("brought_forward", "gross", "fees", "rounding"))
         assert billed - Decimal(line["paid"]) - Decimal(line["written_off"]) == Decimal(line["owes"])
+    totals = (await alpha.run("month show", month="2026-12"))["totals"]
+    assert picked(totals, "drivers_gross", "fees", "rounding") == [("10.86", "8.40", "-0.02")]
     sheet = await page_text(alpha, "/statement/page", month="2026-12", driver="Driver 0")
     assert "not an invoice. See ALPHA-000005." in sheet
     assert "This month 10.86 Fees 7.20 Rounding of VAT -0.02" in sheet
@@ -72,6 +74,7 @@ async def test_fees_go_by_the_month_however_late_it_is_closed_and_every_sum_agre
 async def test_an_invoice_is_paid_and_written_off_by_its_number(alpha, clock):
     await alpha.yard(2, per_kwh="0.30")
     await alpha.run("fee add", name="Rent", driver="Driver 0", amount="10", vat="0", first_month="2026-08")
+    assert await alpha.column("month list", "month", loose_ends=True) == ["2026-10", "2026-09", "2026-08"]
     await alpha.run("month close", month="2026-09")
     august, september = "ALPHA-000001", "ALPHA-000002"
 
