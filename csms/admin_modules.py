@@ -8,6 +8,7 @@ _MODULES = {
     "authorization.admin": "bays driver_links local_lists priority reservations token_imports tokens unknown_tokens",
     "billing.admin": "assignments bills invoices ledger month_end months payments printing provider "
     "repricing review statements",
+    "billing.bank.admin": "entries statement_files",
     "billing.driver_invoices": "admin",
     "billing.owners": "admin",
     "billing.employer_reports": "admin",

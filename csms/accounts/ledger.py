@@ -27,6 +27,7 @@ class LedgerAccount(StrEnum):
     VAT_CHARGED = "vat-charged"
     VAT_PAID = "vat-paid"
     BANK = "bank"
+    BANK_FEES = "bank-fees"  # what banks took of a payment, or for a returned debit
     WRITTEN_OFF = "written-off"
     ROUNDING = "rounding"  # between the VAT on an invoice's totals and that on its bills, where we bear it
 

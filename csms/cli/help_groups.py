@@ -19,6 +19,7 @@ TASKS = {
         "prices": "Fetch the prices of the power exchange.",
         "statement": "Show what each driver must pay for a month.",
         "month": "Check, print and close the bills of a month.",
+        "bank": "Book the payments in the bank's statements.",
         "bill": "Show what each charging session cost.",
         "invoice": "Manage invoices to drivers, and to and from roaming partners.",
         "fee": "Put monthly fees and one-off items on drivers' invoices.",

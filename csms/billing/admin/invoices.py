@@ -5,6 +5,7 @@ from pydantic import Field
 from csms.accounts.ledger import Payer
 from csms.accounts.peers import find_peer
 from csms.authorization.decision import ACCESS_CHANGED
+from csms.billing.bank.later_payments import require_not_imported
 from csms.billing.bills import CREDITED_SQL
 from csms.billing.driver_invoices.views import (
     DriverInvoice,
@@ -124,6 +125,8 @@ async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
     invoice = await find_invoice(ctx.db, payment.id)
     if payment.amount and not payment.anyway:
         await require_new_reference(tx, payment.reference, payment.amount, "invoice_id", invoice["id"])
+    if not payment.anyway:
+        await require_not_imported(tx, payment.amount or invoice["owed"], "invoice_id", invoice["id"], ctx.now)
     await pay(tx, invoice, payment.amount, payment.reference)
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 

@@ -8,8 +8,16 @@ from pydantic import Field
 from csms.accounts.drivers import DriverAccount, OneDriver, find_driver
 from csms.accounts.ledger import Payer, driver_balances
 from csms.authorization.decision import ACCESS_CHANGED
+from csms.billing.bank.later_payments import require_not_imported
 from csms.billing.driver_invoices.views import DriverInvoice, driver_invoice_named
-from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
+from csms.billing.payments.entries import (
+    MAX_BEYOND_BALANCE,
+    Payment,
+    TypedAmount,
+    book_payment,
+    require_new_reference,
+    valid_amount,
+)
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.money import from_euros, is_currency
@@ -17,8 +25,6 @@ from csms.operations.declare import Context, Role, operation
 from csms.operations.fields import Name, Text, Unaudited
 from csms.tariffs.date_fields import DayOrTime, to_utc
 from csms.tariffs.simple_tariffs import CurrencyCode
-
-_MAX_BEYOND_BALANCE = 500  # in euros; more is usually a lost decimal point
 
 
 class DriverPayment(OneDriver):
@@ -59,6 +65,8 @@ async def record_driver_payment(ctx: Context, given: DriverPayment) -> DriverAcc
         day = paid_at.astimezone(tx.zone).date() if given.on else None
         await require_new_reference(tx, given.reference, amount, "driver_id", driver.id, day)
         _require_usual(amount, currency, owes, offered)
+        if not given.write_off:
+            await require_not_imported(tx, amount, "driver_id", driver.id, paid_at)
     payment = Payment("received", amount, currency, paid_at, given.reference, write_off=given.write_off)
     await book_payment(tx, payment, Payer(driver_id=driver.id), invoice.id if invoice else None)
     ctx.publish_after_commit(ACCESS_CHANGED, None)
@@ -88,6 +96,6 @@ def _require_usual(amount: Decimal, currency: str, owes: dict[str, Decimal], off
     if offered and currency not in (*owes, *offered):
         raise Conflict("payment-currency-unusual", currency=currency, field="currency")
     before = owes.get(currency, Decimal(0))
-    if (after := before - amount) * amount < 0 and abs(after) > from_euros(_MAX_BEYOND_BALANCE, currency):
+    if (after := before - amount) * amount < 0 and abs(after) > from_euros(MAX_BEYOND_BALANCE, currency):
         code = "payment-leaves-large-credit" if after < 0 else "payment-leaves-large-debt"
         raise Conflict(code, amount=abs(after), currency=currency, field="amount")

@@ -18,6 +18,7 @@ from csms.common.money import round_money
 from csms.operations.fields import DecimalComma
 
 TypedAmount = Annotated[Decimal, Field(gt=-(10**12), lt=10**12, decimal_places=8), DecimalComma]
+MAX_BEYOND_BALANCE = 500  # in euros; more is usually a mistake, such as a lost decimal point
 _PaidFor = Literal["driver_id", "invoice_id"]
 
 

@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 from csms.accounts.ledger import Payer
+from csms.billing.bank.later_payments import imported_part, taken_back
 from csms.billing.invoices.state import invoice_sums, update_state
 from csms.billing.model import ACCEPTED, InvoiceDecision, PeerPayment
 from csms.billing.payments.entries import Payment, book_payment, valid_amount
@@ -29,7 +30,7 @@ async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, r
     amount = owed if amount is None else valid_amount(amount, currency)
     if not 0 < amount / owed <= 1:
         raise Invalid("amount-not-part-of-owed", owed=owed, currency=currency, field="amount")
-    await _book(tx, invoice, Payment("sent", amount, currency, tx.now, reference), EventType.PAYMENT_MADE)
+    await book_peer_payment(tx, invoice["peer_id"], invoice["id"], Payment("sent", amount, currency, tx.now, reference))
 
 
 async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PeerPayment) -> InvoiceDecision:
@@ -48,24 +49,34 @@ async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PeerP
     if invoice is None:
         return _disputed(Message("payment-for-unknown-invoice"))
     known = await tx.db.fetchrow(
-        """select invoice_id, amount, currency from payments
-           where peer_id = $1 and direction = 'received' and paymentid = $2""",
+        """select invoice_id, amount, currency, 1 from late_payment_reports where peer_id = $1 and paymentid = $2
+           union select invoice_id, amount, currency, 2 from payments
+           where peer_id = $1 and direction = 'received' and paymentid = $2 order by 4""",
         peer_id,
         notice.paymentid,
     )
     if known:
-        same = tuple(known) == (invoice["id"], notice.amount, notice.currency)
+        same = tuple(known)[:3] == (invoice["id"], notice.amount, notice.currency)
         return ACCEPTED if same else _disputed(Message("paymentid-reused"))
     if notice.currency != invoice["currency"]:
         return _disputed(Message("payment-in-other-currency", currency=invoice["currency"]))
+    # What a bank statement has booked of it does not count as paid before, nor does what was taken back.
+    imported = await imported_part(tx.db, invoice["id"], notice.amount)
+    undone = await taken_back(tx.db, invoice["id"])
     # Up to the invoice's own amount, because a payment may have crossed a credit note or a write-off on its way.
     sums = await invoice_sums(tx.db, invoice["id"])
-    owed = sums.owed + sums.written_off
-    within = sums.credited - sums.refunded <= notice.amount <= invoice["amount"] - sums.paid
-    if not notice.amount or not within or (0 < notice.amount < owed and not notice.partial):
+    owed = sums.owed + sums.written_off + imported
+    rest = notice.amount - imported
+    within = sums.credited - sums.refunded - undone <= rest <= invoice["amount"] - sums.paid + undone
+    if not notice.amount or (rest and (not within or (0 < notice.amount < owed and not notice.partial))):
         return _disputed(Message("payment-differs-from-owed", owed=owed, currency=invoice["currency"]))
-    payment = Payment("received", notice.amount, notice.currency, notice.paid_at, notice.reference, notice.paymentid)
-    await _book(tx, invoice, payment, EventType.PAYMENT_RECEIVED)
+    if imported:
+        report = notice.paymentid, invoice["id"], notice.amount, notice.currency, notice.paid_at, notice.reference
+        insert = "insert into late_payment_reports values ($1, $2, $3, $4, $5, $6, $7, $8)"
+        await tx.db.execute(insert, peer_id, *report, imported)
+    if rest:
+        payment = Payment("received", rest, notice.currency, notice.paid_at, notice.reference, notice.paymentid)
+        await book_peer_payment(tx, peer_id, invoice["id"], payment)
     return ACCEPTED
 
 
@@ -81,7 +92,10 @@ def _disputed(reason: Message) -> InvoiceDecision:
     return InvoiceDecision(status="disputed", reason=reason)
 
 
-async def _book(tx: AccountingTransaction, invoice: Row, payment: Payment, kind: EventType) -> None:
-    payment_id = await book_payment(tx, payment, Payer(peer_id=invoice["peer_id"]), invoice["id"])
-    await update_state(tx, invoice["id"])
-    await tx.emit(kind, invoice_id=invoice["id"], payment_id=payment_id)
+async def book_peer_payment(tx: AccountingTransaction, peer_id: int, invoice_id: int, payment: Payment) -> int:
+    """Book a payment on an invoice to or from a peer, and return its id. One of ours is reported to the peer."""
+    payment_id = await book_payment(tx, payment, Payer(peer_id=peer_id), invoice_id)
+    await update_state(tx, invoice_id)
+    kind = EventType.PAYMENT_MADE if payment.direction == "sent" else EventType.PAYMENT_RECEIVED
+    await tx.emit(kind, invoice_id=invoice_id, payment_id=payment_id)
+    return payment_id

@@ -78,6 +78,9 @@ TABLES = {
     **dict.fromkeys(("invoice_bills", "invoice_items", "invoice_documents", "disputed_bills"), _INVOICE),
     "debit_files": OWN,
     "debits": _of("file_id", "debit_files"),
+    "bank_entries": OWN,
+    **dict.fromkeys(("bank_entry_details", "bank_matches"), _of("entry_id", "bank_entries")),
+    "late_payment_reports": _INVOICE,
     "bills_to_invoice": _of("bill_id", "bills"),
     # The installation's
     **dict.fromkeys(("installation", "certificate_authority", "own_urls", "nodes", "model_habits"), SHARED),

@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from csms.accounts.peers import find_peer
+from csms.billing.bank.later_payments import EXCHANGED_PAYMENTS_SQL
 from csms.billing.model import Bill, PeerInvoice
 from csms.common.errors import Conflict
 from csms.common.text import MAX_FILE_BYTES
@@ -50,7 +51,7 @@ class PeerExport(OnePeer):
 
 
 # An unanswered invoice is left out, since it is still on its way to the peer. So is a write-off, which only we know of.
-_EXPORT_SQL = """
+_EXPORT_SQL = f"""
     select json_build_object('format', 'fairamp-books-1', 'kept_by', $2::text, 'kept_for', $3::text, 'invoices', array(
         select json_build_object(
             'host', case when i.direction = 'sent' then $2 else $3 end,
@@ -61,12 +62,12 @@ _EXPORT_SQL = """
                              where peer_id = $1 and direction = i.direction and billid = any(i.billids))
                 select document from own union select b.document from bills b join own on own.credits_id = b.id
                 union select document from disputed_bills where invoice_id = i.id and document is not null),
-            'disputed', (select coalesce(json_object_agg(billid, coalesce(reason->'text', reason)), '{}')
+            'disputed', (select coalesce(json_object_agg(billid, coalesce(reason->'text', reason)), '{{}}')
                          from disputed_bills where invoice_id = i.id),
             'payments', array(
                 select json_build_object('paymentid', paymentid, 'amount', amount::text, 'paid_at', paid_at,
                                          'reference', reference)
-                from payments where invoice_id = i.id and not write_off order by id))
+                from ({EXCHANGED_PAYMENTS_SQL}) exchanged order by id))
         from invoices i where peer_id = $1 and answered
           and (issued_at >= $4::date - 1 or owed <> 0 or state = 'disputed'
                or exists (select from payments where invoice_id = i.id and paid_at >= $4::date - 1))

@@ -99,7 +99,8 @@ async def _enter(
 
     paid: Direction = "sent" if direction == "received" else "received"
     for each in exported.payments:
-        has_it = "select true from payments where (peer_id, direction, paymentid) = ($1, $2, $3)"
+        has_it = """select true from payments where (peer_id, direction, paymentid) = ($1, $2, $3) union
+                    select true from late_payment_reports where (peer_id, 'received', paymentid) = ($1, $2, $3)"""
         if not await tx.db.fetchval(has_it, peer_id, paid, each.paymentid):
             payment = Payment(paid, each.amount, request.currency, each.paid_at, each.reference, each.paymentid)
             await book_payment(tx, payment, Payer(peer_id=peer_id), invoice["id"])

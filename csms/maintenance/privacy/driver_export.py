@@ -4,6 +4,7 @@ import orjson
 
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.local import holder_sql
+from csms.billing.bank.booking import MATCHED_SQL, NAMES_DRIVER_SQL
 from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.operations import audit
@@ -78,6 +79,11 @@ _SECTIONS = {
                                              where invoice_id = i.id order by id) x) as items
         from invoices i where driver_id = $1 order by id""",
     "payments": "select paid_at, amount::text, currency, reference from payments where driver_id = $1 order by id",
+    "bank_entries": f"""
+        select day, amount::text, currency, details->>'name' as name, details->>'iban' as iban, details->>'text' as text
+        from bank_entry_details t join bank_entries e on e.id = t.entry_id
+        where {NAMES_DRIVER_SQL} and not exists (
+            select from {MATCHED_SQL} where m.entry_id = e.id and y.driver_id is distinct from $1) order by e.id""",
     "changes": """
         select at, operation, details, driver_id is not null as by_the_driver from audit_entries
         where driver_id = $1 or details->>'driver_id' = $1::text order by id""",

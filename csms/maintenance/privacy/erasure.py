@@ -10,6 +10,7 @@ from csms.accounts.ledger import driver_balances
 from csms.accounts.page_access import revoke_page
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.local import tokens_held_by
+from csms.billing.bank.booking import NAMES_DRIVER_SQL
 from csms.billing.transaction import accounting_for
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict
@@ -80,6 +81,7 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     # No stored message holds the name, and it may be a site's or a charger's too. A mail server may quote the address.
     await erase_from_messages(db, [*uids, driver.email] if driver.email else uids)
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
+    await db.execute(f"delete from bank_entry_details t where {NAMES_DRIVER_SQL}", driver.id)
     await revoke_page(db, driver.id)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)

@@ -41,6 +41,7 @@ RULES = [
     RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
     RetentionRule("reservations", "history", "expires_at < $1"),
     RetentionRule("away_charges", "history", "started_at < $1"),
+    RetentionRule("bank_entry_details", "history", "imported_at < $1", key="entry_id"),
     RetentionRule("jobs", "history", "changed_at < $1 and state not in ('scheduled', 'running')"),
     # Chargers' logs, of up to 100 MiB each.
     RetentionRule("files", "history", "added_at < $1 and charger_id is not null", batch_size=1),
@@ -61,6 +62,7 @@ TABLES_WITHOUT_RULE = {
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
         invoice_items invoice_documents debit_files debits
+        bank_entries bank_matches late_payment_reports
         tariff_versions tariff_assignments hourly_prices series_prices token_holders""",
     "grows only as people add to it, and they can remove from it or need its history": """
         installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters

@@ -46,11 +46,12 @@ def read_camt(content: bytes) -> list[BankStatement]:
 
 
 def _statement(name: str, statement: Element) -> BankStatement:
-    entries = []
+    entries, account = [], squeezed(_text(statement, "Acct/Id/IBAN"))
+    made_on = _text(statement, "CreDtTm")
     for number, entry in enumerate(statement.iterfind("Ntry"), 1):
         try:
             if _required(entry, "Sts/Cd", "Sts/Prtry", "Sts").upper() == "BOOK":
-                entries.append(_entry(entry, squeezed(_text(statement, "Acct/Id/IBAN"))))
+                entries.append(_entry(entry, account, made_on))
         except BadValue as error:
             raise BadValue("bank-bad-entry", number=number, reason=Message.of(error)) from None
     balances = {_text(each, "Tp/CdOrPrtry/Cd"): each for each in statement.iterfind("Bal")}
@@ -64,12 +65,12 @@ def _statement(name: str, statement: Element) -> BankStatement:
     )
 
 
-def _entry(entry: Element, account: str) -> StatementEntry:
+def _entry(entry: Element, account: str, made_on: str) -> StatementEntry:
     amount, currency = _signed_amount(entry), entry.findall("Amt")[0].get("Ccy", "").upper()
     if len(currency) != 3 or squeezed(currency) != currency:
         raise BadValue("bank-bad-field", name="Ccy", value=one_line(currency, 40))
-    booked_on, value_on = _day(entry, "BookgDt"), _day(entry, "ValDt")
-    if not (booked_on or value_on):
+    booked_on, value_on = (_day(name, _text(entry, f"{name}/Dt", f"{name}/DtTm")) for name in ("BookgDt", "ValDt"))
+    if not (booked_on or (value_on := value_on or _day("CreDtTm", made_on))):
         raise BadValue("bank-field-missing", name="BookgDt")
     batch_ids = [each.text for tag in ("MsgId", "PmtInfId") for each in entry.iterfind(f"NtryDtls/Btch/{tag}")]
     details = entry.findall("NtryDtls/TxDtls")
@@ -100,13 +101,15 @@ def _batch(
             is_debit = (_text(detail, "CdtDbtInd") or _text(entry, "CdtDbtInd")).upper() == "DBIT"
             # Version 2 gives a part no sign, so there only its reason shows a reject among credits.
             is_debit |= not _text(detail, "CdtDbtInd") and _is_return(detail) and not all(map(_is_return, details))
-            parts.append(_transaction(detail, whole._replace(amount=-amount if is_debit else amount), currency, account))
+            parts.append(
+                _transaction(detail, whole._replace(amount=-amount if is_debit else amount), currency, account)
+            )
     if parts and len(parts) == len(details):
         shortfall = sum(part.amount for part in parts) - whole.amount
         fees = [_charges(detail, currency) for detail in details]
         if not shortfall:
             return parts
-        if shortfall == _charges(entry, currency) != sum(fees):
+        if shortfall == _charges(entry, currency) != sum(fees):  # for the whole batch
             fees = [*(Decimal(0) for _ in parts[1:]), shortfall]
         if shortfall == sum(fees):
             return [p._replace(amount=p.amount - fee, fee=fee) for p, fee in zip(parts, fees, strict=True)]
@@ -181,8 +184,7 @@ def _signed_amount(element: Element) -> Decimal:
     return amount if side == "CRDT" else -amount
 
 
-def _day(entry: Element, name: str) -> date | None:
-    text = _text(entry, f"{name}/Dt", f"{name}/DtTm")
+def _day(name: str, text: str) -> date | None:
     try:
         day = date.fromisoformat(text[:10]) if text else None
     except ValueError:

@@ -10,7 +10,6 @@ from csms.billing.bank.formats.model import MAX_TRANSACTIONS, BankStatement, one
 from csms.common.errors import BadFile, BadValue
 from csms.common.messages import Message
 from csms.common.text import MAX_FILE_BYTES
-from csms.tabular.decoding import decode
 
 MAX_ZIP_MEMBERS, MAX_UNZIPPED_BYTES = 2000, 4 * MAX_FILE_BYTES
 _BESIDE_STATEMENTS = (".pdf", ".ds_store", "thumbs.db")
@@ -23,7 +22,7 @@ def read_statements(name: str, content: bytes) -> list[BankStatement]:
     try:
         for member, data in _unzipped(content) if content.startswith(b"PK") else [("", content)]:
             place = f"{name}, {one_line(member, 100)}" if member else name
-            for statement in _read_file(place, data):
+            for statement in _read_file(data):
                 count += sum(len(entry.transactions) for entry in statement.entries)
                 _append(statements, statement)
             if count > MAX_TRANSACTIONS:
@@ -36,16 +35,13 @@ def read_statements(name: str, content: bytes) -> list[BankStatement]:
     return statements
 
 
-def _read_file(name: str, content: bytes) -> list[BankStatement]:
-    from csms.billing.bank.formats.swift import read_mt940  # most servers never need its library
-
+def _read_file(content: bytes) -> list[BankStatement]:
     if content.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<"):
         found = read_camt(content.lstrip())
     else:
-        try:  # SWIFT's marks for the start and the end of a message are no text
-            found = read_mt940(decode(name, content.translate(None, b"\x01\x03\x1a")).text)
-        except BadFile:
-            found = []
+        from csms.billing.bank.formats.swift import read_mt940  # most servers never need its libraries
+
+        found = read_mt940(content)
     if not found:
         raise BadValue("bank-not-a-statement")
     return found

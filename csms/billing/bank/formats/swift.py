@@ -6,6 +6,7 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
+import chardet
 import mt940
 
 from csms.billing.bank.formats.model import (
@@ -24,6 +25,8 @@ from csms.common.messages import Message
 
 logging.getLogger("mt940").setLevel(logging.CRITICAL)  # it would log strangers' payments
 
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "cp1252", "cp850")
+_FULL_LINES = 65, 69  # characters, without and with the tag
 _MAX_FIELD_LENGTH = 10_000
 _FIELD = re.compile(r"^:(\d\d|NS)[A-Z]?:", re.MULTILINE)
 _TAGS = {"20", "21", "25", "28", "60", "61", "62", "64", "65", "86", "NS"}  # anything else is a line of a text
@@ -33,10 +36,13 @@ _GERMAN_RETURNS = {"108", "109", "159", "181", "184"}  # business transaction co
 _DUTCH_KEYS = "EREF|PREF|KREF|MARF|CSID|CNTP|REMI|RTRN|PURP|ULTC|ULTD|ORDP|BENM|NAME|ADDR|IBAN|BIC|ISDT|TRTP|CHGS|OCMT"
 
 
-def read_mt940(text: str) -> list[BankStatement]:
-    """Return the statements in a text. Raises BadValue."""
+def read_mt940(content: bytes) -> list[BankStatement]:
+    """Return the statements in a file. Raises BadValue."""
     statements: list[list[tuple[str, str]]] = []
-    text = "\n".join(line.rstrip() for line in text.replace("@@", "\n").splitlines()).replace("{4::", "\n:")
+    text = content.decode(chardet.detect(content, include_encodings=_ENCODINGS)["encoding"] or "cp1252", "replace")
+    text = re.sub(r"@@|\{4:|[\x01\x03]", "\n", text)  # what else can come before a field
+    # A space at the end of a full line belongs to its text.
+    text = "\n".join(line if len(line) in _FULL_LINES else line.rstrip() for line in text.splitlines())
     starts = [found for found in _FIELD.finditer(text) if found[1] in _TAGS]
     if sum(found[1] == "61" for found in starts) > MAX_TRANSACTIONS or len(starts) > 10 * MAX_TRANSACTIONS:
         raise BadValue("bank-file-too-large")
@@ -54,6 +60,8 @@ def _statement(fields: list[tuple[str, str]]) -> BankStatement:
         if tag not in single:
             raise BadValue("bank-field-missing", name=f":{tag}:")
     opening, closing = (_read(tag, single[tag])["amount"] for tag in ("60", "62"))
+    if not re.fullmatch("[A-Za-z]{3}", opening.currency):
+        raise BadValue("bank-bad-field", name=":60:", value=one_line(single["60"], 40))
     lines: list[list[str]] = []
     for tag, value in fields[: fields.index(("62", single["62"]))]:
         if tag == "61":
@@ -122,7 +130,7 @@ def _dutch(details: str) -> BankTransaction:
     """Read `/EREF/…/NAME/…/REMI/…`, or else free text."""
     _, *parts = re.split(rf"/({_DUTCH_KEYS})/", details if details.startswith("/") else "")
     data = {key: value.strip("/ ") for key, value in zip(parts[::2], parts[1::2], strict=True)}
-    account, _, name, *_ = [*data.get("CNTP", "").split("/"), "", ""]
+    account, _, name = f"{data.get('CNTP', '')}//".split("/")[:3]
     sent = re.match(r"([A-Z]{3})([\d,]+)", data.get("OCMT", ""))
     return BankTransaction(
         Decimal(0),

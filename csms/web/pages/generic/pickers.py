@@ -34,6 +34,7 @@ _NEW_DRIVER, _NEW_GROUP = translatable("Or add a new one"), translatable("Add a 
 _OTHER_TOKEN = translatable("Or type another id")
 # Where a name may be typed that the list lacks, and the label for that.
 _OPEN = {
+    ("bank match", "driver"): translatable("Or a part, as NAME=AMOUNT"),
     **{(f"token {verb}", "driver"): _NEW_DRIVER for verb in ("add", "set", "adopt")},
     **{(command, "group"): _NEW_GROUP for command in ("driver add", "driver set")},
     **{(command, "token"): _OTHER_TOKEN for command in ("priority grant", "priority revoke", "session start")},
