@@ -61,7 +61,7 @@ async def booked_before(
     loose = await loose_payments(
         tx.db,
         entry,
-        "(y.driver_id = any($5) or y.invoice_id = any($6)) and paid_on >= $7",
+        "(y.driver_id = any($5) and y.invoice_id is null or y.invoice_id = any($6)) and paid_on >= $7",
         drivers,
         [each["id"] for each in invoices],
         min(issued_on, entry.day - timedelta(days=_CLOSE_DAYS)),
@@ -73,7 +73,7 @@ async def booked_before(
     is_paid = abs(owed) < abs(paid) and not any(each["receipt"] for each in invoices)
 
     def is_for_them(payment: Row) -> bool:
-        if payment["peer_id"] or any(map(is_distinctive, named.intersection(numbers_in(payment["reference"])))):
+        if payment["invoice_id"] or any(map(is_distinctive, named.intersection(numbers_in(payment["reference"])))):
             return bool(payment["days_apart"] <= _NEAR_DAYS)
         return is_paid and not payment["reference"] and payment["days_apart"] <= _CLOSE_DAYS
 

@@ -232,3 +232,25 @@ async def test_peers_book_a_payment_once_whichever_of_them_hears_first(alpha, be
         books = await one.download("peer export", id=other.name)
         await other.run("peer recover", id=one.name, file=upload(books))
     assert (await balance(alpha.db), await balance(beta.db)) == (3 * due, -3 * due)
+
+
+async def test_the_account_chooses_the_owner_and_matches_stay_within_it(alpha, references):
+    await alpha.run("owner add", name="elm", iban=PAYER_ACCOUNT)
+    await alpha.run("driver add", name="Flat 1", owner="elm")
+    elm = (await alpha.run("key add", name="elm", role="finance", owner="elm"))["key"]
+    entries = [transfer(10, references[0], name="Driver 0")]
+    with pytest.raises(Refused, match="not clear whose account"):
+        await imported(alpha, camt(entries, account="NL91ABNA0417164300"))
+    with pytest.raises(Refused, match="not the IBAN on the invoices"):
+        await imported(alpha, camt(entries), api_key=elm)
+    assert await imported(alpha, camt(entries, account=PAYER_ACCOUNT), api_key=elm) == (0, 1, 0)
+    assert await imported(alpha, mt940(entries, account="12030000/202051")) == (0, 0, 1)
+    assert await imported(alpha, mt940([*entries, transfer(1)])) == (1, 1, 0)
+    assert picked(await alpha.run("bank list", api_key=elm), "id", "suggestions") == [(1, [])]
+    for fields in {"invoice": ["ALPHA-000002"]}, {"driver": ["Driver 1"]}, {"id": 3, "api_key": elm, "payment": [1]}:
+        with pytest.raises(Refused, match="there is no"):
+            await alpha.run("bank match", **{"id": 1} | fields)
+    await alpha.run("bank match", api_key=elm, id=1, driver=["Flat 1"])
+    await alpha.run("bank undo", api_key=elm, id=1)
+    assert await alpha.run("bank ignore", api_key=elm, all=True) == {"ignored": 1}
+    assert await alpha.column("bank list", "id") == [3]
