@@ -11,6 +11,7 @@ _MODULES = {
     "billing.bank.admin": "entries statement_files",
     "billing.driver_invoices": "admin",
     "billing.owners": "admin",
+    "billing.pdfs": "admin",
     "billing.employer_reports": "admin",
     "billing.fees": "admin",
     "driver_portal.admin": "lost_phone overview",

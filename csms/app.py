@@ -11,6 +11,7 @@ from csms.auth import passwords
 from csms.auth.api_keys import ensure_admin_key
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.offline.service import LocalLists
+from csms.billing.pdfs.store import document_task
 from csms.billing.service import billing_follower, invoicing_task
 from csms.bus import Bus
 from csms.bus.nats import nats_bus
@@ -128,6 +129,7 @@ def _leader_tasks(
         billing_follower(services).task,
         settlement_follower(services, outbox).task,
         invoicing_task(services),
+        document_task(services),
         password_rehasher(services),
         retention(services.pool, services.clock, settings),
         notifier.task,

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from csms.billing.parties import missing_flags
+from csms.billing.parties import how_to_complete, missing_flags
 from csms.billing.roaming_sessions import open_authorizations
 from csms.common.messages import Message
 from csms.db.pool import Db
@@ -64,9 +64,23 @@ async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[AlertKey, Mess
 
 
 async def _details(db: Db, seller: Seller) -> dict[AlertKey, Message]:
-    """Ask for our details only once we have invoiced a peer. Whoever prints a statement is told at that moment."""
-    if not await db.fetchval("select exists (select from invoices where direction = 'sent' and peer_id is not null)"):
-        return {}
-    has_vat = "select exists (select from bills where peer_id is not null and direction = 'sent' and vat <> 0)"
-    flags = missing_flags(seller._asdict(), needs_vat_id=not seller.vat_id and await db.fetchval(has_vat))
-    return {(AlertType.DETAILS_MISSING, "provider"): Message("invoices-not-printable", flags=flags)} if flags else {}
+    """Ask for a party's details only once an invoice needs them. Whoever prints a statement is told at that moment."""
+    found: dict[AlertKey, Message] = {}
+    if await db.fetchval("select exists (select from invoices where direction = 'sent' and peer_id is not null)"):
+        has_vat = "select exists (select from bills where peer_id is not null and direction = 'sent' and vat <> 0)"
+        if flags := missing_flags(seller._asdict(), needs_vat_id=not seller.vat_id and await db.fetchval(has_vat)):
+            found[AlertType.DETAILS_MISSING, "provider"] = Message("invoices-not-printable", flags=flags)
+    for owner, flags in await db.fetch(
+        """select distinct on (o.name) o.name, seller_lacks
+           from documents_to_make join invoices i on i.id = invoice_id join owners o on o.id = i.owner_id
+           where seller_lacks <> '{}' order by o.name, '--vat-id' = any(seller_lacks) desc, i.id desc"""
+    ):
+        advice = how_to_complete(owner, flags) if owner else Message("invoices-not-printable", flags=flags)
+        found[AlertType.DETAILS_MISSING, f"owner {owner}" if owner else "provider"] = advice
+    for peer, flags in await db.fetch(
+        """select distinct on (p.provider_id) p.provider_id, buyer_lacks
+           from documents_to_make join invoices i on i.id = invoice_id join peers p on p.id = i.peer_id
+           where buyer_lacks <> '{}' order by p.provider_id, cardinality(buyer_lacks) desc"""
+    ):
+        found[AlertType.DETAILS_MISSING, f"peer {peer}"] = Message("invoice-lacks-buyer", peer=peer, flags=flags)
+    return found

@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 
 import click
 
+from csms.analysis.reporting.progress import Progress
 from csms.cli.calling import call, client, path_for, showing_progress
 from csms.cli.manifest import CommandSpec, manifest
 from csms.cli.output.results import card_text
@@ -65,6 +66,11 @@ def _download(spec: CommandSpec, fields: Record, flags: Record) -> Record:
     return {"saved": str(out), "bytes": out.stat().st_size}
 
 
+def _print_invoice(spec: CommandSpec, fields: Record, flags: Record) -> Record:
+    is_page = flags["out"].suffix.lower() in (".html", ".htm")
+    return _download(manifest()["commands"]["invoice page"] if is_page else spec, fields, flags)
+
+
 def _show_card(spec: CommandSpec, fields: Record, flags: Record) -> Any:
     card = call(spec, fields)
     if path := flags["qr"]:
@@ -89,13 +95,31 @@ def _close_month(spec: CommandSpec, fields: Record, flags: Record) -> Any:
     """Close a month. List its sessions that cannot be billed, if they prevent that or `--anyway` skips them."""
     unbilled = [] if flags["as_json"] else call(manifest()["commands"]["month check"], {"month": fields["month"]})
     try:
-        return call(spec, fields)
+        closed = call(spec, fields)
     except Failure as refusal:
         unbilled = unbilled if refusal.field == "anyway" else []
         raise
     finally:
         if unbilled:
             click.echo(f"{render(unbilled)}\n")
+    if sys.stderr.isatty() and not flags["as_json"]:
+        click.get_current_context().call_on_close(_watch_documents)  # after the result is printed
+    return closed
+
+
+def _watch_documents() -> None:
+    """Show a bar until the invoices' PDFs are made. The month is closed whatever happens here, also on Ctrl-C."""
+    path = manifest()["commands"]["invoice progress"]["path"]
+    with contextlib.suppress(KeyboardInterrupt, Failure):
+        with Progress() as progress:
+            count = client().request("GET", path, {})
+            progress.begin("Making the PDFs; Ctrl-C only stops watching", count["to_make"])
+            while left := count["to_make"]:
+                time.sleep(_POLL_SECONDS)
+                count = client().request("GET", path, {})
+                progress.advance(left - count["to_make"])
+        if count["waiting"]:
+            click.echo(f"PDFs that cannot be made yet: {count['waiting']}. See: csms alert list", err=True)
 
 
 def _check_link(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
@@ -179,12 +203,15 @@ _JOBS = CustomCommand(_follow_jobs, _flag("--no-wait", "Return as soon as the ch
 
 CUSTOM_COMMANDS = {
     **dict.fromkeys(("file get", "peer export", "driver export"), _DOWNLOAD),
-    **dict.fromkeys(("charger print", "invoice print", "month print", "priority print", "token print"), _DOWNLOAD),
+    **dict.fromkeys(
+        ("charger print", "invoice page", "invoice pack", "month print", "priority print", "token print"), _DOWNLOAD
+    ),
     **dict.fromkeys(("charger get-log", "charger update-firmware"), _JOBS),
     "charger log": CustomCommand(_follow_log, _flag("--follow", "Keep showing new messages until you press Ctrl-C.")),
     "charger test": CustomCommand(_follow_test),
     "event watch": CustomCommand(_watch_events),
     "file add": CustomCommand(_add_file),
+    "invoice print": _DOWNLOAD._replace(run=_print_invoice),
     "month close": CustomCommand(_close_month),
     "peer check": CustomCommand(_check_link),
     "peer recover": CustomCommand(_recover_books),

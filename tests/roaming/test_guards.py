@@ -55,7 +55,7 @@ async def test_paper_needs_both_parties_and_a_second_credit_takes_no_good_bill(a
             await alpha.run("invoice print", id=1)
         await alpha.run(command, **fields)
     page = await page_text(alpha, "/invoices/1/page")
-    assert "Alpha AS Road 1 VAT id NO1 To Gamma BV Weg 2" in page
+    assert "Alpha AS Road 1 To Gamma BV Weg 2" in page
     await alpha.run("provider set", legal_name="Renamed AS", address="Road 9")
     assert await page_text(alpha, "/invoices/1/page") == page
 

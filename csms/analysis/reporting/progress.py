@@ -29,12 +29,12 @@ class Progress:
             self._thread.join()
 
     def begin(self, step: str, total: int = 0) -> None:
-        """Begin a step. `total` is how often `advance` will be called, if that is known."""
+        """Begin a step. `total` is how many parts it has, if that is known."""
         self._step, self._done, self._total = step, 0, total
 
-    def advance(self) -> None:
-        """Count one more part of the step as done."""
-        self._done += 1
+    def advance(self, parts: int = 1) -> None:
+        """Count more parts of the step as done."""
+        self._done += parts
 
     def _show(self) -> None:
         if self._over.wait(seconds := self._every_seconds):

@@ -1,18 +1,16 @@
-"""`csms month print` and `invoice print`: statements and invoices as pages to print."""
+"""`csms month print`: the drivers' statements as a page to print."""
 
 from collections import defaultdict
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from csms.billing.admin.invoices import OneInvoice
 from csms.billing.admin.statements import StatementQuery, kwh, statement_scope
 from csms.billing.documents.language import InLanguage, document_language, driver_languages
 from csms.billing.documents.rendering import printable_page, render
 from csms.billing.driver_invoices.views import driver_invoices
 from csms.billing.invoices.vat import vat_totals
-from csms.billing.invoices.views import bills_on, find_invoice, invoice_detail
-from csms.billing.parties import complete_parties, missing_flags
+from csms.billing.parties import missing_flags
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
@@ -22,7 +20,6 @@ from csms.operations.declare import Context, Download, Role, operation
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery, Searched
 from csms.operations.scope import SITE, SiteFiltered
-from csms.operations.token_masks import hide_tokens
 from csms.tariffs.seller import PROVIDER, seller_of
 
 _TEMPLATES = "csms.billing.documents"
@@ -30,10 +27,6 @@ _TEMPLATES = "csms.billing.documents"
 
 class StatementsToPrint(InLanguage, Searched, StatementQuery):
     """Which statements to print."""
-
-
-class InvoiceToPrint(InLanguage, OneInvoice):
-    """Which invoice to print."""
 
 
 @operation(
@@ -87,21 +80,6 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
 
     language = await document_language(ctx, query)
     return await printable_page(_TEMPLATES, "statements", language, month=month, sheets=map(sheet, rows))
-
-
-@operation("invoice print", "GET /invoices/{id}/page", Role.VIEWER, example="3 --out invoice.html")
-async def print_invoice(ctx: Context, one: InvoiceToPrint) -> Download:
-    """Save an invoice or a credit note of ours as a page to print."""
-    named = await find_invoice(ctx.db, one.id)
-    if named["direction"] == "received":
-        raise Conflict("cannot-print-received-invoice", peer=named["peer"], invoice=one.id)
-    await complete_parties(ctx.db, named["id"])
-    invoice, zone = await invoice_detail(ctx.db, named["id"]), await provider_zone(ctx.db)
-    bills = [_in_site_time(bill, zone) for bill in await bills_on(ctx.db, invoice.id)]
-    await hide_tokens(ctx.db, ctx.principal, [invoice, bills])
-    issued = invoice.issued_at.astimezone(zone).date()
-    language = await document_language(ctx, one)
-    return await printable_page(_TEMPLATES, "invoice", language, invoice=invoice, bills=bills, issued=issued)
 
 
 def _in_site_time(bill: Row, zone: ZoneInfo) -> dict[str, Any]:

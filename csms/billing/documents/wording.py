@@ -18,6 +18,7 @@ LINE_NAMES = {
     "MIN_PRICE": translatable("Raised to the minimum price"),
     "MAX_PRICE": translatable("Lowered to the maximum price"),
     "ROAMING": translatable("Charging at another provider"),
+    "SESSION": translatable("Charging session"),
 }
 _FIXED_UNITS = ("session", "reservation")
 

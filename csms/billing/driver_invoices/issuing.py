@@ -13,6 +13,7 @@ from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.invoices.references import payment_reference
 from csms.billing.invoices.vat import RatedAmount, VatTotal, invoice_totals, rated_amounts
 from csms.billing.parties import driver_party, seller_party
+from csms.billing.pdfs.queue import queue_documents, record_balances
 from csms.billing.transaction import AccountingTransaction
 from csms.billing.views import bill_amounts
 from csms.db.pool import Row
@@ -131,6 +132,8 @@ async def issue_invoices(
     about = [{"invoice_id": key, "driver_id": draft.driver_id} for key, draft, _ in issued]
     await append_all(tx.db, [Event(EventType.DRIVER_INVOICE_ISSUED, tx.now, details=each) for each in about])
     await update_owed(tx, driver_ids)
+    await record_balances(tx.db, keys)
+    await queue_documents(tx.db, keys)
     return keys
 
 

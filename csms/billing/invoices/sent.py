@@ -11,6 +11,7 @@ from csms.billing.invoices.state import put_on_invoice, update_state
 from csms.billing.invoices.vat import invoice_totals, rated_amounts
 from csms.billing.model import PeerInvoice
 from csms.billing.parties import party, seller_party
+from csms.billing.pdfs.queue import queue_documents
 from csms.billing.transaction import AccountingTransaction
 from csms.billing.views import bill_amounts
 from csms.events.log import EventType
@@ -92,6 +93,8 @@ async def create_invoice(
     credit_note = await tx.db.fetchval("select every(credits_id is not null) from bills where id = any($1)", bill_ids)
     (invoice_id,) = await insert_rows(tx.db, "invoices", [row | {"parties": parties, "credit_note": credit_note}])
     await put_on_invoice(tx, invoice_id, bill_ids)
+    if peer["invoicing"] != "at-once":  # a PDF for each charging session is made only if somebody asks for it
+        await queue_documents(tx.db, [invoice_id])
     more_vat = sum(total.gross for total in totals) - invoice.amount
     about = LedgerReference(month, invoice.currency, Payer(peer_id=peer_id), invoice_id=invoice_id)
     await ledger.post(

@@ -76,6 +76,7 @@ TABLES = {
     "fee_amounts": _of("fee_id", "fees"),
     # Invoices
     **dict.fromkeys(("invoice_bills", "invoice_items", "invoice_documents", "disputed_bills"), _INVOICE),
+    "documents_to_make": _INVOICE,
     "debit_files": OWN,
     "debits": _of("file_id", "debit_files"),
     "bank_entries": OWN,

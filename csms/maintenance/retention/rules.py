@@ -73,7 +73,7 @@ TABLES_WITHOUT_RULE = {
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
-        key_requests""",
+        key_requests documents_to_make""",
     "a row goes with the row that it belongs to": """
         emergency_offers fees fee_amounts former_group_members former_payers""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies form_submissions",

@@ -43,8 +43,9 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
     page = await page_text(alpha, "/invoices/1/page")
     for text in (
         "Invoice ALPHA-000001",
-        "Alpha AS Road 1 Town VAT id NO1",
-        "Beta GmbH Weg 2 VAT id DE2",
+        "Alpha AS Road 1 Town Norway",
+        "Beta GmbH Weg 2 Germany",
+        "Our VAT id NO1 Your VAT id DE2",
         "Due 14 Dec 2026",
     ):
         assert text in page

@@ -12,6 +12,7 @@ from aiohttp.helpers import content_disposition_header
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
 from csms.operations.fields import valid_zone
+from csms.web.files import send_file
 from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS, has_page
@@ -140,7 +141,7 @@ async def _result_page(
     ctx: PageRequest, operation: Operation, result: object, template: str = "operations/result", **values: Any
 ) -> web.StreamResponse:
     if isinstance(result, Download):
-        return await send_printable(result)
+        return await (send_printable(result) if result.name.endswith(".html") else send_file(ctx.request, result))
     shown = {"result": as_data(result), "columns": operation.columns, "more": getattr(result, "next", None), "done": ""}
     if "dry_run" in operation.input.model_fields:  # its times are shown in the zone that they were read in
         own = ctx.text("timezone").strip()

@@ -109,7 +109,7 @@ async def test_an_invoice_is_credited_accepted_and_paid_for_the_amounts_shown(al
     page = await desk("/invoices/1")
     await credit_names_its_bills_and_amount(alpha, page)
     await a_dispute_is_explained_accepted_and_paid(alpha, page)
-    await reads_well_on_paper_and_on_a_phone(alpha, new_page, "invoice print", id=1)
+    await reads_well_on_paper_and_on_a_phone(alpha, new_page, "invoice page", id=1)
 
 
 async def credit_names_its_bills_and_amount(alpha, page):
