@@ -15,11 +15,11 @@ class DriverMonth(OneDriver):
     month: Month = Field(description="The month, such as 2026-11.")
 
 
-class ReportToPrint(InLanguage, DriverMonth):
+class DriverMonthToPrint(InLanguage, DriverMonth):
     """Which report to print."""
 
 
-@operation("driver report", "GET /drivers/{name}/report", Role.VIEWER, example='"Flat 12" --month 2026-11 --csv')
+@operation("driver report", "GET /drivers/{name}/reports/{month}", Role.VIEWER, example='"Flat 12" 2026-11 --csv')
 async def list_reported_charges(ctx: Context, one: DriverMonth) -> list[ReportedCharge]:
     """List a driver's own charges in a month, with place, energy and price, for their employer."""
     return await reported_charges(ctx.db, (await find_driver(ctx, one.name)).id, first_day(one.month))
@@ -27,11 +27,11 @@ async def list_reported_charges(ctx: Context, one: DriverMonth) -> list[Reported
 
 @operation(
     "driver print",
-    "GET /drivers/{name}/report/page",
+    "GET /drivers/{name}/reports/{month}/page",
     Role.VIEWER,
-    example='"Flat 12" --month 2026-11 --out report.html',
+    example='"Flat 12" 2026-11 --out report.html',
 )
-async def print_report(ctx: Context, one: ReportToPrint) -> Download:
+async def print_report(ctx: Context, one: DriverMonthToPrint) -> Download:
     """Save a driver's own charges in a month as a page to print, for their employer."""
     driver_id = (await find_driver(ctx, one.name)).id
     languages = await driver_languages(ctx.db, one, [driver_id])

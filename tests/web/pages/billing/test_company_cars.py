@@ -45,9 +45,7 @@ async def test_an_employer_pays_for_what_began_while_it_was_the_payer(alpha, wir
 
     report = await alpha.run("driver report", name="Driver 0", month="2026-11")
     assert picked(report, "place", "kwh", "gross") == [("yard", "10.000", "6.00")]
-    assert "Total, EUR 10.000 5.00 1.00 6.00" in await page_text(
-        alpha, "/drivers/Driver 0/report/page", month="2026-11"
-    )
+    assert "Total, EUR 10.000 5.00 1.00 6.00" in await page_text(alpha, "/drivers/Driver 0/reports/2026-11/page")
     employee, employer, admin = await driver("Driver 1"), await driver("Acme"), await user()
     history = (await employee.get("/me/history")).text
     assert "Acme pays for your charging" in history
