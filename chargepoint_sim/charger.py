@@ -14,6 +14,7 @@ from chargepoint_sim.identity import Identity
 from chargepoint_sim.protocol.client import TransactionMessage
 from chargepoint_sim.protocol.follow_ups import FollowUps
 from chargepoint_sim.protocol.uplink import CONNECTION_ERRORS, Uplink
+from chargepoint_sim.signing import SigningMeter
 
 _REACTION_SECONDS = 0.05  # from answering a call to acting on it
 _MAX_PAUSE_SECONDS = 1
@@ -36,12 +37,14 @@ class Charger:
         meter_seconds: float = 10,
         retry_seconds: float = 2,
         faults: Collection[str] = (),
+        signs: bool = False,
     ) -> None:
         check_faults(faults, version)
         self.id = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
         self.hardware, self.identity, self._faults = hardware or Hardware(), identity, faults
         self.hardware.settings["meter_seconds"] = f"{meter_seconds:g}"
         self.hardware.set_faults(faults)
+        self.signing_meters = {n: SigningMeter(f"{self.id}-{n}") for n in self.hardware.connectors if signs}
         self.uplink = Uplink(url, version, self, faults, retry_seconds)
         self.follow_ups = FollowUps(self, self.uplink)
         self._tasks: set[asyncio.Task[object]] = set()
@@ -211,6 +214,10 @@ class Charger:
             offline,
             reason,
         )
+        if kind != "Updated" and (meter := self.signing_meters.get(connector.number)):
+            event.signed = meter.signed_value(
+                register.value, event.timestamp, transaction.token, is_end=kind == "Ended"
+            )
         transaction.events += 1
         if ("loses-stop" if kind == "Ended" else "loses-start") in self._faults:
             return None

@@ -42,6 +42,7 @@ _CHARGER_AND_CAR: list[Decorator] = [
     click.option("--max-amps", default=32.0, help="Set the highest current that the charger can give."),
     click.option("--dc-kw", type=float, help="Make it a DC charger of this power."),
     click.option("--switches-phases", is_flag=True, help="Let the charger switch a car between three phases and one."),
+    click.option("--signs", is_flag=True, help="Sign the meter readings at each start and stop, in OCMF."),
     click.option("--meter-seconds", default=10.0, help="Send a meter reading this often."),
     click.option(
         "--fault", "faults", multiple=True, help="Switch on a fault from chargepoint-sim faults. May be repeated."

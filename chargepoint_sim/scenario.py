@@ -34,6 +34,7 @@ class ChargerSpec(_Table):
     max_amps: Amps = 32
     dc_kw: float | None = Field(None, ge=5, le=5000)
     switches_phases: bool = False
+    signs: bool = False
     meter_seconds: float = Field(10, ge=0.1, le=86_400)
     faults: list[str] = []
     ca: Path | None = None
@@ -58,7 +59,13 @@ class ChargerSpec(_Table):
         )
         url = f"{base_url.rstrip('/')}/{quote(self.id, safe='')}"
         return Charger(
-            url, identity, self.ocpp, hardware=hardware, meter_seconds=self.meter_seconds, faults=self.faults
+            url,
+            identity,
+            self.ocpp,
+            hardware=hardware,
+            meter_seconds=self.meter_seconds,
+            faults=self.faults,
+            signs=self.signs,
         )
 
 

@@ -35,6 +35,7 @@ _MODULES = {
     "roaming.admin": "check pairing peers reconcile roam",
     "roaming.ispcp.admin": "join qr_codes",
     "sessions": "admin",
+    "sessions.signed": "admin",
     "tariffs.admin": "day_prices hourly_prices tariffs",
 }
 

@@ -190,9 +190,11 @@ def wire(alpha, stack):
 
 @pytest.fixture
 def simulated(alpha, clock):
-    def build(name="CP0", version="1.6", *, url=None, identity=None, faults=(), meter_seconds=3600, **parts):
+    def build(
+        name="CP0", version="1.6", *, url=None, identity=None, faults=(), meter_seconds=3600, signs=False, **parts
+    ):
         hardware, identity = Hardware(clock=clock.timestamp, **parts), identity or Identity(PASSWORD)
-        pace = {"meter_seconds": meter_seconds, "retry_seconds": 0.5}
+        pace = {"meter_seconds": meter_seconds, "retry_seconds": 0.5, "signs": signs}
         return Charger((url or alpha.ocpp_url) + name, identity, version, hardware=hardware, faults=faults, **pace)
 
     return build

@@ -33,6 +33,7 @@ class TransactionMessage:
     offline: bool
     reason: str | None
     token_status: str | None = None
+    signed: dict[str, str] | None = None  # the register, as a `SignedMeterValueType`
     done: asyncio.Event = field(default_factory=asyncio.Event)
 
 

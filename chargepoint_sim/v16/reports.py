@@ -1,5 +1,6 @@
 """The messages that an OCPP 1.6 charger sends."""
 
+import json
 from typing import Any
 
 from ocpp import v16
@@ -47,6 +48,9 @@ class Reports(OcppClient, v16.ChargePoint):
             request = self._call.StartTransaction(event.connector, transaction.token, register_wh, event.timestamp)
             reply = await self._request(request, transaction.token)
             transaction.id = reply.transaction_id
+            if event.signed:  # a StartTransaction has no place for it
+                values = _signed_values(event, "Transaction.Begin")
+                await self._request(self._call.MeterValues(event.connector, values, transaction.id))
             return self._status_of(transaction.token, reply.id_tag_info)
         if event.kind == "Updated":
             await self._request(
@@ -57,6 +61,7 @@ class Reports(OcppClient, v16.ChargePoint):
             request = self._call.StopTransaction(
                 register_wh, event.timestamp, transaction.id or -1, reason, transaction.token
             )
+            request.transaction_data = _signed_values(event, "Transaction.End") if event.signed else None
             await self._request(request, transaction.token)
         return None
 
@@ -77,3 +82,8 @@ class Reports(OcppClient, v16.ChargePoint):
 def _values(timestamp: str, samples: list[Sample]) -> list[dict[str, Any]]:
     sampled = [{**sample._asdict(), "value": str(sample.value)} for sample in samples]
     return [{"timestamp": timestamp, "sampled_value": sampled}]
+
+
+def _signed_values(event: TransactionMessage, context: str) -> list[dict[str, Any]]:
+    sample = {"value": json.dumps(event.signed), "format": "SignedData", "context": context}
+    return [{"timestamp": event.timestamp, "sampled_value": [sample]}]

@@ -76,6 +76,7 @@ class Reports(OcppClient):
             id_token=_id_token(transaction.token, remote=remote) if is_start else None,
             meter_value=_values(event.timestamp, event.samples, _CONTEXTS.get(event.kind)),
         )
+        request.meter_value[0]["sampled_value"][0]["signed_meter_value"] = event.signed
         reply = await self._request(request, transaction.token if is_start else "")
         return self._status_of(transaction.token, reply.id_token_info) if reply.id_token_info else None
 

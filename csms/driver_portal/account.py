@@ -12,15 +12,21 @@ from csms.billing.admin.printing import StatementsToPrint, print_statements
 from csms.billing.admin.statements import StatementLine
 from csms.billing.documents.language import InLanguage
 from csms.billing.views import PASSED_ON_SQL, bill_rows
+from csms.common.errors import NotFound
 from csms.driver_portal.admin.overview import LatestOfDriver, list_driver_statements
 from csms.notifications.admin.email import DriverNotices, DriverNoticesChoice, driver_notices
 from csms.notifications.driver_mail import wants_notices
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Number
+from csms.sessions.admin import OneSession
+from csms.sessions.signed.admin import download_signed
 from csms.sessions.views import session_views
 from csms.tariffs.date_fields import Month
 
 _MAX_CHARGES, _MAX_MONTHS = 100, 24
+# A record names the card, so one that a correction has moved to another driver is not theirs to see.
+_OWN_SIGNED = """select id from sessions s where driver_id = $1 and id = any($2) and signed_values <> '{}' and (
+                     presented_token = '' or token_id in (select token_id from token_holders where driver_id = $1))"""
 
 
 class MyAccount(Output):
@@ -47,6 +53,7 @@ class MyCharge(Output):
     cost: Money | None
     currency: str | None
     in_review: bool = False
+    signed_session: int | None = Field(None, description="The id of the charging session, if it has signed readings.")
 
 
 class MyWish(Input):
@@ -90,13 +97,24 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
     ended = "s.driver_id = $1 and s.ended_at is not null and s.review is distinct from 'void'"
     here = await session_views(ctx.db, ended, ctx.principal.id, limit=_MAX_CHARGES)
     away = await bill_rows(ctx.db, f"{PASSED_ON_SQL} order by b.id desc limit $2", ctx.principal.id, _MAX_CHARGES)
-    charges = [MyCharge(**dict(session), in_review=bool(session.flags)) for session in here]
+    signed = {session_id for (session_id,) in await ctx.db.fetch(_OWN_SIGNED, ctx.principal.id, [s.id for s in here])}
+    charges = [
+        MyCharge(**dict(s), in_review=bool(s.flags), signed_session=s.id if s.id in signed else None) for s in here
+    ]
     query = f"""select b.id, {peer_name_sql("p")} as provider, given.evse_number as connector
                 from bills b join bills theirs on theirs.id = b.passes_on_id join peers p on p.id = theirs.peer_id
                 left join authorizations given on given.id = theirs.authorization_id where b.id = any($1)"""
     places = {row["id"]: row for row in await ctx.db.fetch(query, [bill["id"] for bill in away])}
     charges += [MyCharge(**{**bill, **places[bill["id"]]}, cost=bill["gross"]) for bill in away]
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MAX_CHARGES]
+
+
+@operation("my signed", "GET /me/history/{id}/signed", Role.DRIVER)
+async def my_signed(ctx: Context, one: OneSession) -> Download:
+    """Download the signed readings of a charging session, for the Transparenzsoftware."""
+    if not await ctx.db.fetchval(_OWN_SIGNED, ctx.principal.id, [one.id]):
+        raise NotFound("no-signed-readings", id=one.id)
+    return await download_signed.function(ctx, one)
 
 
 @operation("my statements", "GET /me/statements", Role.DRIVER)

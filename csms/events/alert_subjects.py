@@ -13,6 +13,7 @@ _PATTERNS: dict[str, str] = {
     AlertType.EMAIL_FAILS: r"(?P<email>.+)",
     AlertType.DISPUTED: r"(?P<invoice>.+) (?:to|from) (?P<part>\S+)",
     AlertType.ZONE_IN_DOUBT: r"site (?P<site>.+)|(?P<provider>.+)",
+    AlertType.SIGNATURES: r"site (?P<site>.+)|(?P<provider>.+)",
     AlertType.DETAILS_MISSING: r"peer (?P<peer>.+)|owner (?P<owner>.+)|(?P<provider>.+)",
     AlertType.VAT_UNKNOWN: r"tariff (?P<tariff>.+)",
     AlertType.PRICES_MISSING: r"(?P<prices>.+)",

@@ -30,6 +30,7 @@ class AlertType(StrEnum):
     DETAILS_MISSING = "invoice-details-missing"
     VAT_UNKNOWN = "vat-unknown"
     PRICES_MISSING = "prices-missing"
+    SIGNATURES = "signed-readings"
     REFUSED_AT_PEER = "refused-token-at-peer"
 
 

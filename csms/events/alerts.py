@@ -22,6 +22,7 @@ HEALTH_ALERTS = (
     AlertType.DETAILS_MISSING,
     AlertType.VAT_UNKNOWN,
     AlertType.PRICES_MISSING,
+    AlertType.SIGNATURES,
     AlertType.REFUSED_AT_PEER,
 )
 # Those about a cap's input have a task of their own.

@@ -45,6 +45,7 @@ TYPE_NAMES: dict[str, Message] = {
     AlertType.ZONE_IN_DOUBT: Message("alert-type-time-zone-in-doubt"),
     AlertType.DETAILS_MISSING: Message("alert-type-invoice-details-missing"),
     AlertType.VAT_UNKNOWN: Message("alert-type-vat-unknown"),
+    AlertType.SIGNATURES: Message("alert-type-signed-readings"),
     AlertType.PRICES_MISSING: Message("alert-type-prices-missing"),
     AlertType.REFUSED_AT_PEER: Message("alert-type-refused-token-at-peer"),
 }

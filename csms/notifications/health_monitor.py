@@ -10,6 +10,7 @@ from csms.events import alerts
 from csms.events.alert_types import AlertKey, AlertType
 from csms.notifications import mail
 from csms.services import Services
+from csms.sessions.signed.alerts import signature_alerts
 
 _CHARGER_GRACE = timedelta(minutes=3)  # a reboot or a short loss of the network is no outage
 _DELIVERY_GRACE = timedelta(minutes=15)
@@ -33,6 +34,8 @@ class HealthMonitor:
         found, stored = await _charger_alerts(pool, now), dict[int | None, dict[AlertKey, str]]()
         found.setdefault(None, {}).update(await _delivery_alerts(pool, now) | await billing_alerts(pool, now))
         found[None] |= await price_alerts(pool, now)
+        for site_id, key, message in await signature_alerts(pool):
+            found.setdefault(site_id, {})[key] = message
         for site_id, condition, subject, text in await pool.fetch(
             """select s.id, condition, subject, details->>'text' from alerts a left join sites s on s.id = a.site_id
                where cleared_at is null and condition = any($1)""",

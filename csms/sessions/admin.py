@@ -20,6 +20,8 @@ from csms.operations.scope import CHARGER, SESSION, SITE, SiteFiltered, SiteScop
 from csms.operations.token_masks import may_see_cards
 from csms.sessions.flags import FINDINGS_SQL, HELD_SQL, explanation
 from csms.sessions.remote import start_remotely, stop_transaction
+from csms.sessions.signed.meter_keys import KeySource
+from csms.sessions.signed.verification import SignatureStatus
 from csms.sessions.views import SessionView, search_sessions, session_views
 from csms.tariffs.date_fields import DayRange
 
@@ -95,6 +97,11 @@ class SessionDetail(SessionView):
     meter_stop_wh: Number | None
     gap_wh: Number | None = Field(description="By how much the meter rose between its stop and the next start.")
     clock_shift_seconds: int = Field(description="Seconds added to its times, as the charger's clock was behind.")
+    signature: SignatureStatus | None = Field(description="Whether its readings are signed, and verified.")
+    signed_wh: Number | None
+    meter_serial: str | None
+    public_key: str | None
+    key_source: KeySource | None
     stop_reason: str | None
     held_because: list[Worded] = Field(description="For each flag, what happened and what to do.")
     approved_flags: list[str]
@@ -148,8 +155,10 @@ async def show_session(ctx: Context, one: OneSession) -> SessionDetail:
                        approved_flags, review_note, clock_shift_seconds, {FINDINGS_SQL},
                        coalesce((select timezone from sites where id = s.site_id), provider_zone()) as timezone,
                        (select t.name from tariff_versions v join tariffs t on t.id = v.tariff_id
-                        where v.id = s.tariff_version_id) as tariff
-                from sessions s where id = $1"""
+                        where v.id = s.tariff_version_id) as tariff,
+                       coalesce(g.status, case when signed_values <> '{{}}' then 'unchecked' end) as signature,
+                       g.signed_wh, g.serial as meter_serial, g.public_key, g.key_source
+                from sessions s left join session_signatures g on g.session_id = s.id where id = $1"""
     (details,) = await ctx.db.fetch(query, one.id)
     reasons = [explanation(flag, dict(details)) for flag in session.flags]
     readings = [ReadingView(**row) for row in rows]

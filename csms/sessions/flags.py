@@ -25,6 +25,12 @@ class Flag(StrEnum):
     METER_OVERLAP = "meter-overlap"
     INTERVALS_MISSING = "intervals-missing"
     SECOND_STOP = "second-stop"
+    SIGNATURE_INVALID = "signature-invalid"
+    SIGNATURE_KEY_CHANGED = "signature-key-changed"
+    SIGNATURE_METER_ERROR = "signature-meter-error"
+    SIGNATURE_MISMATCH = "signature-mismatch"
+    SIGNATURE_REPLAYED = "signature-replayed"
+    SIGNATURE_MISSING = "signature-missing"
     TIME_ESTIMATED = "time-estimated"
     CLOCK_STEP = "clock-step"
     CLOCK_BACKWARDS = "clock-backwards"
@@ -38,12 +44,13 @@ class Flag(StrEnum):
 OF_MESSAGES = frozenset({Flag.START_MISSING, Flag.STOP_MISSING, Flag.SECOND_STOP})
 OF_END_READINGS = frozenset({Flag.START_READING_MISSING, Flag.STOP_READING_MISSING})
 _OF_METER = frozenset(flag for flag in Flag if flag.startswith("meter-")) | {Flag.INTERVALS_MISSING}
+OF_SIGNATURES = frozenset(flag for flag in Flag if flag.startswith("signature-"))
 _OF_LONG_GAPS = frozenset({Flag.READINGS_MISSING, Flag.IDLE_UNKNOWN})
 # These depend on the tariff, so billing sets and clears them each time that it prices a charging session.
 OF_PRICING = _OF_LONG_GAPS | {Flag.CLOCK_WRONG, Flag.UNUSUAL_AMOUNT, Flag.VAT_UNKNOWN}
 
 # The flags that a person answers by correcting the energy, the start, the end, or both times.
-SETTLED_BY_ENERGY = OF_MESSAGES | OF_END_READINGS | _OF_METER | _OF_LONG_GAPS
+SETTLED_BY_ENERGY = OF_MESSAGES | OF_END_READINGS | _OF_METER | OF_SIGNATURES | _OF_LONG_GAPS
 SETTLED_BY_START = SETTLED_BY_END = frozenset({Flag.CLOCK_BACKWARDS, Flag.CLOCK_STEP})
 SETTLED_BY_BOTH_TIMES = _OF_LONG_GAPS | {Flag.TIME_ESTIMATED, Flag.CLOCK_WRONG}
 

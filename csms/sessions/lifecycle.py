@@ -5,7 +5,6 @@ A charging session whose stop is lost gets `close_without_stop`, and `reopen` if
 `finalize` follows each end, and each later change that may alter the energy or the flags.
 """
 
-import json
 from datetime import datetime, timedelta
 from decimal import Decimal
 
@@ -22,6 +21,8 @@ from csms.sessions.energy.meter_validation import DeliveredEnergy, delivered_ene
 from csms.sessions.energy.model import DEFAULT_VOLTS, MeterPoint
 from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
 from csms.sessions.flags import OF_END_READINGS, OF_MESSAGES, Flag
+from csms.sessions.signed.checks import MUST_SIGN_SQL, check_signatures
+from csms.sessions.signed.ocmf import signed_values_in
 from csms.sessions.transaction_events import StartEvent, StopEvent
 from csms.tariffs.versions import applying_sql
 
@@ -155,7 +156,8 @@ async def reopen(db: Connection, session_id: int) -> None:
 async def finalize(db: Connection, session_id: int) -> None:
     """Work out the energy and the flags of an ended charging session, and tell billing. A person's corrections stay."""
     query = f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select voltage from sites where id = s.site_id),
-                       {intervals_sql()} as by_interval from sessions s where id = $1 for update"""
+                       {intervals_sql()} as by_interval, {MUST_SIGN_SQL} as must_sign
+                from sessions s where id = $1 for update"""
     (s,) = await db.fetch(query, session_id)
     if s["ended_at"] is None:
         return
@@ -166,6 +168,11 @@ async def finalize(db: Connection, session_id: int) -> None:
     if Flag.START_MISSING in s["flags"] and readings:
         started_at = min(started_at, readings[0]["at"])
     energy_wh, flags = _judge_meter(s, started_at, readings)
+    signed_values = signed_values_in(sample for reading in readings for sample in reading["other_samples"] or [])
+    signed = await check_signatures(db, s, signed_values, energy_wh)
+    if signed.energy_wh is not None:
+        energy_wh, flags = signed.energy_wh, _judge_signed(s, started_at, readings, signed.energy_wh)
+    flags |= signed.flags
     if s["token_status"] != "accepted" and not s["began_offline"]:
         # Somebody who plugged in and left with nothing needs no review.
         flags = flags | {Flag.NOT_AUTHORIZED} if energy_wh else flags - OF_END_READINGS
@@ -177,7 +184,7 @@ async def finalize(db: Connection, session_id: int) -> None:
     query = f"""update sessions s set started_at = $2, ended_at = $3, energy_wh = coalesce(corrected_wh, $4),
                     flags = $5, signed_values = $6,
                     tariff_version_id = coalesce(s.tariff_version_id, {applying_sql("s", "$2")}) where s.id = $1"""
-    await db.execute(query, session_id, started_at, ended_at, energy_wh, sorted(flags), _signed_values(readings))
+    await db.execute(query, session_id, started_at, ended_at, energy_wh, sorted(flags), signed_values)
     await append(db, Event(EventType.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
 
 
@@ -187,6 +194,27 @@ async def finalize_if_open(db: Connection, session_id: int) -> None:
                  from sessions where id = $1 for no key update"""
     if await db.fetchval(is_open, session_id):
         await finalize(db, session_id)
+
+
+async def add_late_signed_values(db: Connection, session_id: int) -> None:
+    """Take in signed readings that came after the stop. A charging session that has a bill only keeps them."""
+    query = f"select s.*, {MUST_SIGN_SQL} as must_sign from sessions s where id = $1 for update"
+    (s,) = await db.fetch(query, session_id)
+    if s["bill_id"] is None:
+        await finalize(db, session_id)
+        return
+    query = """select sample from readings, jsonb_array_elements(other_samples) sample
+               where session_id = $1 order by at, energy_wh"""
+    signed_values = signed_values_in(sample for (sample,) in await db.fetch(query, session_id))
+    await check_signatures(db, s, signed_values, s["energy_wh"])
+    await db.execute("update sessions set signed_values = $2 where id = $1", session_id, signed_values)
+
+
+def _judge_signed(s: Row, started_at: datetime, readings: list[Row], signed_wh: Decimal) -> set[Flag]:
+    """Return the flags of a signed energy. It outranks the plain register, but must fit the rating and the power."""
+    start, stop = MeterPoint(started_at, 0), MeterPoint(s["ended_at"], float(signed_wh))
+    points = [MeterPoint(at, None, watts, amps) for at, _, watts, amps, *_ in readings]
+    return delivered_energy(start, points, stop, s["rated_watts"], volts=s["voltage"] or DEFAULT_VOLTS).flags
 
 
 def _judge_meter(s: Row, started_at: datetime, readings: list[Row]) -> DeliveredEnergy:
@@ -201,12 +229,3 @@ def _register_at(edge: str, stated_wh: Decimal | None, readings: list[Row]) -> f
     """Return the register that the start or the stop stated, or else that of the reading marked as that edge."""
     marked = (reading["energy_wh"] for reading in readings if reading["edge"] == edge)
     return next(marked, None) if stated_wh is None else as_float(stated_wh)
-
-
-def _signed_values(readings: list[Row]) -> list[str]:
-    samples = [sample for reading in readings for sample in reading["other_samples"] or []]
-    return [
-        json.dumps(sample["signedMeterValue"]) if "signedMeterValue" in sample else sample["value"]
-        for sample in samples
-        if "signedMeterValue" in sample or sample.get("format") == "SignedData"
-    ]

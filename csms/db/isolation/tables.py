@@ -42,7 +42,7 @@ TABLES = {
     "managed_sites": _of("id", "sites")._replace(writes="any"),  # a view, like `bay_evses`
     "chargers": _of("circuit_id", "circuits"),
     **dict.fromkeys(("evses", "acceptances", "certificates", "charger_tests", "faulty_frames", "files"), _CHARGER),
-    **dict.fromkeys(("jobs", "repairs", "setups", "unknown_tokens", "vehicle_requests"), _CHARGER),
+    **dict.fromkeys(("jobs", "repairs", "setups", "unknown_tokens", "vehicle_requests", "meter_keys"), _CHARGER),
     **dict.fromkeys(("connectors", "bays", "held_limits", "reservations"), _EVSE),
     "bay_evses": _EVSE._replace(writes="any"),
     "file_parts": _of("file_id", "files"),
@@ -57,7 +57,7 @@ TABLES = {
     # Charging sessions: those at its sites, and those that it bills to its drivers
     "sessions": Rows(f"{OWN.condition} or {_DRIVER.condition}"),
     **dict.fromkeys(("emergency_visits", "emergency_offers", "feeder_starts", "notices", "sent_notices"), _SESSION),
-    **dict.fromkeys(("pauses", "session_needs", "session_quarters"), _SESSION),
+    **dict.fromkeys(("pauses", "session_needs", "session_quarters", "session_signatures"), _SESSION),
     "readings": Rows(
         f"exists (select from sessions s where s.id = t.session_id) or t.session_id is null and {_CHARGER.condition}"
     ),

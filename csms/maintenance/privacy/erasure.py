@@ -127,6 +127,7 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
     update = """update sessions set userid = 'erased', presented_token = 'erased', vehicle_id = null, review_note = null
                 where driver_id = $1 or driver_id is null and token_id = any($2) returning id"""
     sessions = [session_id for (session_id,) in await db.fetch(update, driver_id, token_ids)]
+    await _erase_signed_values(db, sessions)
     update = f"""update bills b set document = document || jsonb_build_object('userid', 'erased')
                  where peer_id is null and ({CHARGED_BY_SQL} or session_id = any($2))"""
     await db.execute(update, driver_id, sessions)
@@ -137,3 +138,13 @@ async def _erase_history(db: Db, driver_id: int, token_ids: list[int]) -> int:
     await db.execute(update, driver_id, token_ids)
     await db.execute("update audit_entries set details = '{}' where driver_id = $1", driver_id)
     return len(sessions)
+
+
+async def _erase_signed_values(db: Db, session_ids: list[int]) -> None:
+    """Erase signed readings whole. They name the token, and no part of one can be changed."""
+    await db.execute("update sessions set signed_values = '{}' where id = any($1)", session_ids)
+    update = """update readings set other_samples = (
+                    select jsonb_agg(sample - 'signedMeterValue') from jsonb_array_elements(other_samples) sample
+                    where sample->>'format' is distinct from 'SignedData')
+                where session_id = any($1) and other_samples::text ~ 'signedMeterValue|SignedData'"""
+    await db.execute(update, session_ids)

@@ -1,6 +1,7 @@
 """Loads how a charging session went over time, for a tariff that depends on more than its energy."""
 
 import itertools
+from decimal import Decimal
 
 from csms.db.pool import Db, Row
 from csms.sessions.charging_states import Span, state_spans
@@ -10,6 +11,7 @@ from csms.sessions.energy.model import DEFAULT_VOLTS
 from csms.sessions.energy.readings import RATED_WATTS_SQL, energy_so_far
 from csms.tariffs.pricing.usage import WH, micros
 
+_LIKELY_LOSS = Decimal("0.1")  # a cable's loss, or rounding, explains a difference up to this share
 # Seconds to add to the charger's times. If a person has moved `s` to the other likely time, its readings go along.
 _SHIFT = """s.clock_shift_seconds + case when abs(extract(epoch from s.corrected_start - s.other_likely_start))
                                               < abs(s.clock_doubt_seconds) / 2 then s.clock_doubt_seconds else 0 end"""
@@ -27,6 +29,8 @@ async def load_histories(db: Db, session_ids: list[int]) -> dict[int, Row]:
         select s.id, coalesce(site.timezone, provider_zone()) as timezone, site.voltage, last.at as last_at,
                s.states, s.stop_reason, shift_seconds, s.clock_doubt_seconds, {RATED_WATTS_SQL} as rated_watts,
                s.corrected_start is not null and s.corrected_end is not null as has_corrected_times,
+               (select signed_wh / nullif(unsigned_wh, 0) from session_signatures
+                where session_id = s.id and signed_wh = s.energy_wh) as signed_ratio,
                array(select (started_at, ended_at) from pauses where session_id = s.id order by started_at) pauses,
                array(select (lower(span), upper(span)) from unnest(s.out_of_reach + tstzmultirange(
                          tstzrange(s.started_at, greatest(s.started_at, s.received_at)))) span
@@ -53,7 +57,23 @@ def read_history(session: Row, history: Row) -> tuple[list[Segment], ChargingCon
     span, samples = (micros(session["started_at"]), micros(history["last_at"])), _samples(session, history)
     context = _context(session, history, span, [sample.at for sample in samples])
     first = None if session["meter_start_wh"] is None else int(session["meter_start_wh"] * WH)
-    return split_at_readings(span, int(energy_so_far(session).energy_wh * WH), first, samples, context), context
+    energy = int(energy_so_far(session).energy_wh * WH)
+    if history["signed_ratio"] and (before_stop := [sample for sample in samples if sample.at < span[1]]):
+        scale = _scale_to_signed(before_stop, energy, history["signed_ratio"])
+        samples = [sample._replace(energy=round(sample.energy * scale)) for sample in samples]
+        first = first and round(first * scale)
+    return split_at_readings(span, energy, first, samples, context), context
+
+
+def _scale_to_signed(samples: list[UsageSample], signed: int, ratio: Decimal) -> Decimal:
+    """Return the factor by which plain readings show when a signed energy was drawn.
+
+    `ratio` is that energy over the plain one. Where it is far from 1, the readings may be right and only an end wrong.
+    """
+    if abs(ratio - 1) <= _LIKELY_LOSS:
+        return ratio
+    rise = samples[-1].energy - samples[0].energy
+    return max((scale for scale in (Decimal(1), ratio) if rise * scale <= signed * (1 + _LIKELY_LOSS)), default=ratio)
 
 
 def _samples(session: Row, history: Row) -> list[UsageSample]:

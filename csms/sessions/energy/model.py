@@ -32,6 +32,10 @@ class Reading(NamedTuple):
             return None
         return max(self.amps_l1 or 0, self.amps_l2 or 0, self.amps_l3 or 0)
 
+    def is_signed(self) -> bool:
+        """Return whether the meter has signed one of its samples."""
+        return any(mark in (self.other_samples or "") for mark in ("signedMeterValue", "SignedData"))
+
 
 class MeterPoint(NamedTuple):
     """A start, a reading or a stop, with only what the checks of the energy need."""

@@ -105,7 +105,6 @@ async def _sign_certificate(station: Station, request: Payload) -> Payload:
 
 
 HANDLERS: dict[str, Handler] = {
-    "DataTransfer": log_only("data transfer", {"status": "UnknownVendorId"}),
     "FirmwareStatusNotification": job_progress("firmware"),
     "Heartbeat": _heartbeat,
     "LogStatusNotification": job_progress("log"),

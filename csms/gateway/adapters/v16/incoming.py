@@ -6,6 +6,7 @@ from csms.fleet.commands import IdToken
 from csms.fleet.status import MAX_EVSES, BootInfo, ConnectorStatus, record_ground_fault
 from csms.gateway.adapters.base import FastPath, Handler
 from csms.gateway.adapters.common import handlers
+from csms.gateway.adapters.common.data_transfer import data_transfer
 from csms.gateway.adapters.common.handlers import accept_boot, expiry, job_progress, read_token, report_status
 from csms.gateway.adapters.common.meter_values import read_readings
 from csms.gateway.adapters.station import Station
@@ -135,6 +136,7 @@ def quantity(sample: Payload) -> tuple[float, str | None]:
 
 HANDLERS: dict[str, Handler] = {
     **handlers.HANDLERS,
+    "DataTransfer": data_transfer,
     "Authorize": _authorize,
     "BootNotification": _boot,
     "DiagnosticsStatusNotification": job_progress("log"),

@@ -4,6 +4,7 @@ from csms.authorization import reservations
 from csms.fleet.status import BootInfo, ConnectorStatus, record_ground_fault
 from csms.gateway.adapters.base import FastPath, Handler
 from csms.gateway.adapters.common import handlers
+from csms.gateway.adapters.common.data_transfer import data_transfer
 from csms.gateway.adapters.common.handlers import accept_boot, log_only, report_status
 from csms.gateway.adapters.station import Station
 from csms.gateway.adapters.v2 import charging_needs, transactions
@@ -103,6 +104,7 @@ async def _vat_number(_station: Station, request: Payload) -> Payload:
 
 HANDLERS: dict[str, Handler] = {
     **handlers.HANDLERS,
+    "DataTransfer": data_transfer,
     "Authorize": transactions.authorize,
     "BootNotification": _boot,
     "ClearedChargingLimit": log_only("external limit cleared"),

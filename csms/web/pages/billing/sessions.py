@@ -17,7 +17,7 @@ from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.charts import PowerSpan, power_chart
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
-from csms.web.pages.generic.actions import form_page, form_routes
+from csms.web.pages.generic.actions import form_page, form_routes, send_attachment
 from csms.web.pages.generic.answers import intercepted_routes
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
@@ -38,6 +38,10 @@ async def _session(ctx: PageRequest) -> web.Response:
         **line_words(ctx),
         **_heading(ctx, session, facts["shown"]),
     )
+
+
+async def _signed(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run("session signed", id=ctx.request.match_info["key"]))
 
 
 async def _facts(ctx: PageRequest, session: SessionDetail) -> dict[str, Any]:
@@ -108,6 +112,7 @@ def _power_spans(session: SessionDetail) -> list[PowerSpan]:
 
 ROUTES = [
     PageRoute("GET", "/sessions/{key}", _session),
+    PageRoute("GET", "/sessions/{key}/signed", _signed),
     *form_routes("session approve", _review_form),
     *intercepted_routes("session correct", _correction_form, _preview_correction),
     *form_routes("session void", _review_form),

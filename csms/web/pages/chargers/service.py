@@ -45,6 +45,11 @@ _GROUPS = (
         "rotate-password set-password certify revoke-certificates roots install-root remove-root",
     ),
     _Group(
+        translatable("Signed readings"),
+        translatable("The keys with which its meters' readings are verified."),
+        "meter-keys set-meter-key accept-meter-key fetch-meter-key remove-meter-key",
+    ),
+    _Group(
         translatable("Diagnostics"),
         translatable("For finding a fault together with its maker. Its latest messages are further down."),
         "get-log trigger send-data call",

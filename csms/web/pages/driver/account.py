@@ -33,6 +33,10 @@ async def _statement(ctx: PageRequest) -> web.Response:
     return await send_printable(await ctx.run(account.print_mine, month=month, language=ctx.language.code))
 
 
+async def _signed(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run(account.my_signed, id=ctx.request.match_info["id"]))
+
+
 async def _cards(ctx: PageRequest) -> web.Response:
     return ctx.page("driver/cards", cards=await ctx.run(account.my_cards))
 
@@ -42,5 +46,6 @@ ROUTES = [
     PageRoute("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}", _report, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}/csv", _report_csv, Audience.DRIVER),
+    PageRoute("GET", "/me/history/{id}/signed", _signed, Audience.DRIVER),
     PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
 ]

@@ -1,0 +1,123 @@
+import json
+from importlib.resources import files
+
+import pytest
+
+from tests.support.clients.wire import agree
+from tests.support.provider import Refused
+from tests.support.signed_records import Meter, reading
+from tests.support.waiting import until
+
+
+class Charges:
+    """One charge after another on an OCPP 1.6 charger, each with 2,000 Wh by its plain register."""
+
+    def __init__(self, alpha, charger):
+        self.alpha, self.charger, self.count = alpha, charger, 0
+
+    def values(self, records):
+        samples = [{"value": record, "format": "SignedData"} for record in records]
+        return [{"timestamp": self.at, "sampledValue": samples}] if samples else []
+
+    async def make(self, records):
+        self.count += 1
+        await self.alpha.clock.sleep(1)
+        await self.charger.start("T0", 2000 * self.count, self.alpha.clock.stamp(minutes_ago=900 - 60 * self.count))
+        self.at = self.alpha.clock.stamp(minutes_ago=841 - 60 * self.count)
+        stop = {"transactionId": self.charger.transaction, "meterStop": 2000 * self.count + 2000, "timestamp": self.at}
+        await self.charger.call("StopTransaction", stop | {"transactionData": self.values(records)})
+        return await self.outcome(self.count)
+
+    async def send_late(self, records):
+        late = {"connectorId": 1, "transactionId": self.charger.transaction, "meterValue": self.values(records)}
+        await self.charger.call("MeterValues", late)
+        return await self.outcome(self.count)
+
+    async def outcome(self, number):
+        await until(self.alpha.billing_caught_up)
+        session = await self.alpha.run("session show", id=number)
+        assert bool(session["bill"]) != bool(session["flags"])
+        return session["signature"], session["energy_wh"], *session["flags"]
+
+
+@pytest.fixture
+async def charges(alpha, wire):
+    await alpha.yard(per_kwh="0.30")
+    return Charges(alpha, await wire())
+
+
+async def test_a_meter_is_learnt_doubted_and_replaced(alpha, charges, clock):
+    old, new = Meter(), Meter("M2")
+    assert await charges.make(old.pair(0, 1.9)) == ("no-key", 2000)
+    data = json.dumps({"meters": [{"connectorId": 1, "type": "SIGNATURE", "publicKey": old.key}]})
+    transfer = {"vendorId": "generalConfiguration", "messageId": "setMeterConfiguration"}
+    assert await charges.charger.call("DataTransfer", transfer | {"data": "[1]"}) == {"status": "Rejected"}
+    assert await charges.charger.call("DataTransfer", transfer | {"data": data}) == {"status": "Accepted"}
+    assert await charges.make(good := old.pair(2, 3.9505)) == ("verified", 1950.5)
+    assert await charges.make(good) == ("replayed", 2000, "signature-replayed")
+    begin, end = old.pair(4, 5)
+    assert await charges.make([begin, end.replace('"RV": 5', '"RV": 9')]) == ("invalid", 2000, "signature-invalid")
+    broken = old.record(reading("B", 5), reading("E", 6, ST="M"))
+    assert await charges.make([broken]) == ("meter-error", 2000, "signature-meter-error")
+    assert await charges.make(old.pair(7, 6)) == ("mismatch", 2000, "signature-mismatch")
+    assert await charges.make(old.pair(7, 507)) == ("verified", 500_000, "meter-jump")
+    assert await charges.make([]) == ("missing", 2000, "signature-missing")
+    assert await charges.send_late(old.pair(507, 509.1)) == ("verified", 2100)
+    assert await charges.send_late(["OCMF|{"]) == ("verified", 2100)
+    assert await charges.make(new.with_key(new.pair(0, 1.8))) == ("key-changed", 2000, "signature-key-changed")
+    await clock.jump(200)
+    await until(lambda: alpha.column("alert list", "condition"), ["signed-readings"])
+
+    assert await alpha.column("charger meter-keys", "state", id="CP0") == ["waiting", "in-use"]
+    keys = await alpha.run("charger accept-meter-key", id="CP0")
+    assert [(key["state"], key["key_source"], key["meter_serial"]) for key in keys] == [
+        ("in-use", "accepted", "M2"),
+        ("replaced", "learnt", "M1"),
+    ]
+    assert await charges.outcome(9) == ("verified", 1800)
+    assert await charges.outcome(5) == ("meter-error", 2000, "signature-meter-error")
+    assert old.key.encode() in await alpha.download("session signed", id=2)
+    assert await charges.make(old.pair(600, 601)) == ("invalid", 2000, "signature-invalid")
+    await alpha.run("charger remove-meter-key", id="CP0")
+    assert await charges.make([]) == (None, 2000)
+    assert await alpha.column("bill list", "credits") == [None] * 5
+
+
+async def test_an_upgrade_holds_nothing_and_a_bill_stays(alpha, charges):
+    meter, other = Meter(), Meter()
+    await charges.make([])
+    assert await charges.send_late(meter.pair(0, 1)) == ("no-key", 2000)
+    (migration,) = (each for each in files("migrations").iterdir() if each.name.endswith("_signed_readings.sql"))
+    await alpha.db.execute(next(line for line in migration.read_text().splitlines() if line.startswith("update evses")))
+    assert await charges.make(other.with_key(meter.pair(1, 2))) == ("invalid", 2000)
+
+    with pytest.raises(Refused, match="typing mistake"):
+        await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key[:-2])
+    await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key.lower())
+    assert await charges.make(other.pair(2, 3)) == ("invalid", 2000, "signature-invalid")
+    assert await charges.make([]) == (None, 2000)
+    assert await charges.send_late(meter.pair(3, 4)) == ("verified", 2000)
+    assert [(await alpha.run("session show", id=4))[name] for name in ("signed_wh", "key_source")] == [1000, "typed"]
+
+    setting = {"key": "MeterPublicKey1", "readonly": True, "value": other.key}
+    charges.charger.answer = lambda action, payload: (
+        (3, {"configurationKey": [setting]}) if action == "GetConfiguration" else agree(action, payload)
+    )
+    assert await alpha.column("charger fetch-meter-key", "state", id="CP0") == ["waiting", "in-use"]
+    assert await charges.outcome(3) == ("key-changed", 2000, "signature-key-changed")
+
+
+@pytest.mark.parametrize(("scale", "stop_wh"), [(1, 4000), (0.001, 4000), (1.02, 4000), (1, 9000)])
+async def test_the_night_price_splits_a_signed_energy_by_the_plain_readings(alpha, wire, clock, scale, stop_wh):
+    """It draws 3 kWh before 22:00, and 1 kWh after. Its records lack fields that OCPP 2.0.1 demands."""
+    await alpha.run("tariff add", name="night", currency="EUR", per_kwh="1.00", night_per_kwh="0.10", vat="0")
+    await alpha.yard(tariff="night", timezone="UTC")
+    await alpha.run("charger set-meter-key", id="CP0", public_key=(meter := Meter()).key)
+    charger, ten = await wire(version="2.0.1"), (clock.now().hour - 22) % 24 * 60 + clock.now().minute + 1440
+    await charger.start("T0", 500_000 * scale, clock.stamp(minutes_ago=ten + 15))
+    await charger.report(503_000 * scale, at=clock.stamp(minutes_ago=ten))
+    signed = {"signedMeterData": meter.record(reading("B", 500), reading("E", 504))}
+    sample = {"value": (500_000 + stop_wh) * scale, "signedMeterValue": signed}
+    await charger.event("Ended", clock.stamp(minutes_ago=ten - 15), [sample])
+    session = await alpha.session()
+    assert (session["energy_wh"], session["flags"], session["cost"]) == (4000, [], "3.10")
