@@ -15,11 +15,13 @@ from csms.db.pool import Db
 from csms.operations.declare import Context, Input, Output, Role
 from csms.operations.fields import Email, LanguageCode, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
+from csms.operations.owners.labels import OwnerLabel
 from csms.operations.party_fields import Country, Iban, MandateId
 from csms.operations.permissions import require_role_for
 from csms.tariffs.date_fields import Day
 
-DRIVERS_SQL = """select d.*, array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
+DRIVERS_SQL = """select d.*, owner_label(d.owner_id) as owner,
+                        array(select g.name from driver_group_members m join driver_groups g on g.id = m.group_id
                                where m.driver_id = d.id order by lower(g.name)) as groups,
                         (select name from drivers where id = d.payer_id) as paid_by
                  from (select * from drivers where kind = 'driver') d"""
@@ -74,6 +76,7 @@ class Driver(Output):
 
     id: int
     name: str
+    owner: OwnerLabel = None
     email: str | None
     reference: str | None
     groups: list[str]
@@ -114,10 +117,11 @@ async def ensure_drivers(db: Db, names: Iterable[str]) -> dict[str, int]:
 
 async def find_driver(ctx: Context, name: str) -> Driver:
     """Return the driver with this name, or raise `NotFound`. The audit log gets their id."""
-    own = ctx.principal.id if ctx.principal.kind == "driver" else None  # another owner may have one of the same name
-    row = await ctx.db.fetchrow(f"{DRIVERS_SQL} where lower(name) = lower($1) and id = coalesce($2, id)", name, own)
-    if row is None:
-        raise NotFound("no-such-driver", name=name)
+    own_id = ctx.principal.id if ctx.principal.kind == "driver" else None  # another owner may have one of that name
+    rows = await ctx.db.fetch(f"{DRIVERS_SQL} where lower(name) = lower($1) and id = coalesce($2, id)", name, own_id)
+    if len(rows) != 1:
+        raise Conflict("say-which-owner", name=name) if rows else NotFound("no-such-driver", name=name)
+    row = rows[0]
     ctx.audit_details["driver_id"] = row["id"]
     return Driver(**row)
 

@@ -10,6 +10,7 @@ from csms.billing.model import Bill
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.common.text import printable
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
 from csms.sessions.flags import OF_PRICING, Flag
@@ -38,8 +39,9 @@ async def bill_sessions(
     What pricing finds doubtful becomes a flag. With `approving`, a person has just seen the amounts.
     """
     changes = []
-    for first in range(0, len(session_ids), _AT_A_TIME):
-        changes += await _bill(tx, session_ids[first : first + _AT_A_TIME], approving)
+    async with across_owners(tx.db):  # the payer may be in other books than the site's owner's
+        for first in range(0, len(session_ids), _AT_A_TIME):
+            changes += await _bill(tx, session_ids[first : first + _AT_A_TIME], approving)
     return changes
 
 
@@ -57,13 +59,12 @@ async def record_review(tx: AccountingTransaction, session_ids: list[int], revie
 
 async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
     """Give each session the version at its start: of the tariff that a person chose, or else of the assigned one."""
-    await db.execute(
-        f"""update sessions s set tariff_version_id = case when s.corrected_tariff_id is null
-                then {applying_sql("s", "s.started_at", "s.group_ids")}
-                else {version_sql("s.corrected_tariff_id", "s.started_at")} end
-            where id = any($1)""",
-        session_ids,
-    )
+    update = f"""update sessions s set tariff_version_id = case when s.corrected_tariff_id is null
+                     then {applying_sql("s", "s.started_at", "s.group_ids")}
+                     else {version_sql("s.corrected_tariff_id", "s.started_at")} end
+                 where id = any($1)"""
+    async with across_owners(db) as whole:  # a guest may have a tariff of the provider's
+        await whole.execute(update, session_ids)
 
 
 async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving: bool) -> list[BillingChange]:

@@ -138,8 +138,12 @@ class EmailSignIn:
         if request is None:
             return None
         key = fingerprint(self._services, self._secret(request["id"], visitor))
-        query = """select id, name from drivers d where id = any($1) and ($2::bytea is null or $2 = $3 and exists (
-                       select from driver_sign_ins where fingerprint = $2 and driver_id = d.id)) order by lower(name)"""
+        # One person may be "Flat 12" with two owners.
+        query = """select id, name || case when min(owner_id) over () < max(owner_id) over ()
+                                           then ', ' || seller_name(owner_id) else '' end as name
+                   from drivers d where id = any($1) and ($2::bytea is null or $2 = $3 and exists (
+                       select from driver_sign_ins where fingerprint = $2 and driver_id = d.id))
+                   order by lower(d.name)"""
         drivers = await self._pool.fetch(query, request["driver_ids"], request["used_by"], key)
         names = {row["id"]: row["name"] for row in drivers}
         return SignInOffer(request["id"], names, request["return_path"]) if names else None

@@ -8,12 +8,13 @@ from pydantic import AfterValidator, ConfigDict, Field, PlainSerializer
 
 from csms.common.errors import BadValue
 from csms.common.messages import Message
+from csms.db.isolation.connections import is_isolated
 from csms.db.pool import Db, Row
 from csms.events.log import EventType
 from csms.operations.declare import Output
 from csms.operations.fields import Names
 from csms.operations.principal import Principal, Role
-from csms.operations.token_masks import hide_tokens_in_notices
+from csms.operations.token_masks import displayed_ids, hide_tokens_in_notices
 
 # The role that the same facts need in the API. A new family of events is for administrators until it is listed.
 _ROLES = dict.fromkeys(("session", "alert", "invoice", "payment", "prices", "month", "cap"), Role.VIEWER)
@@ -87,6 +88,11 @@ async def event_views(db: Db, condition: str, *values: object, sees_cards: bool 
     rows = await db.fetch(query, *values)
     notices = [r["details"] for r in rows if r["kind"] == EventType.CHARGER_NOTICE and "details" in r["details"]]
     await hide_tokens_in_notices(db, notices, sees_cards=sees_cards)
+    if is_isolated(db):  # a webhook's events pass no executor, and may hold another owner's card
+        named = [row["details"] for row in rows if isinstance(row["details"].get("token"), str)]
+        shown = await displayed_ids(db, {details["token"] for details in named}, sees_cards=True)
+        for details in named:
+            details["token"] = shown[details["token"]]
     return [*map(_view, rows)]
 
 

@@ -7,6 +7,9 @@ from urllib.parse import quote
 from pydantic import AfterValidator, Field, SecretStr, StringConstraints
 
 from csms.common.errors import BadValue, Conflict, Failure, Invalid
+from csms.db.isolation.connections import across_owners
+from csms.db.isolation.tables import PROVIDER
+from csms.db.pool import Db, Row
 from csms.db.secrets.hashing import STRONG_LENGTH
 from csms.fleet.fields.wiring import ChargerWiring, RatedAmps, RatedKw, wired_phases
 from csms.fleet.guarantees import GuaranteeCheck
@@ -99,7 +102,33 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
         new.password.get_secret_value() if new.password else made for new, made in zip(chargers, generated, strict=True)
     ]
     hashes = await _hash_passwords(ctx, passwords, refusals)
-    added = await ctx.db.fetch(
+    async with across_owners(ctx.db) as db:  # a view cannot check a connector whose charger comes in the same statement
+        added = await _insert(db, chargers, places, passwords, hashes)
+    added_ids = {row["ocpp_id"] for row in added}
+    for index, new in enumerate(chargers):
+        if new.id not in added_ids:
+            refusals[index] = Conflict("charger-exists", id=new.id, field="id")
+    for site_id in {place.site_id for place in places if place}:
+        ctx.publish_after_commit(SITE_CHANGED, site_id)
+    last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
+    for site_id, index in last_guarantees.items():
+        try:
+            await ctx.part(GuaranteeCheck).require_capacity(ctx.db, site_id, ctx.now)
+        except Conflict as conflict:
+            refusals.setdefault(index, Conflict(conflict.message, field="guaranteed_amps"))
+    shown = [credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)]
+    return shown, refusals
+
+
+async def _insert(
+    db: Db,
+    chargers: Sequence[ImportedCharger],
+    places: list[SiteCircuit | None],
+    passwords: list[str | None],
+    hashes: dict[str, bytes],
+) -> list[Row]:
+    """Insert the chargers whose ids are free, with their connectors, and return those ids."""
+    return await db.fetch(
         """with new as (select * from unnest($1::text[], $2::bigint[], $3::bytea[], $4::smallint[], $5::text[],
                                              $6::text[], $7::float8[], $8::float8[], $9::int[], $10::float8[],
                                              $11::text[], $12::float8[], $13::text[])
@@ -132,20 +161,6 @@ async def register(ctx: Context, chargers: Sequence[ImportedCharger]) -> tuple[l
         [new.guaranteed_amps or 0 for new in chargers],
         [f"{{{','.join(map(str, phases))}}}" if (phases := wired_phases(new.wiring)) else None for new in chargers],
     )
-    added_ids = {row["ocpp_id"] for row in added}
-    for index, new in enumerate(chargers):
-        if new.id not in added_ids:
-            refusals[index] = Conflict("charger-exists", id=new.id, field="id")
-    for site_id in {place.site_id for place in places if place}:
-        ctx.publish_after_commit(SITE_CHANGED, site_id)
-    last_guarantees = {place.site_id: n for n, place in enumerate(places) if place and chargers[n].guaranteed_amps}
-    for site_id, index in last_guarantees.items():
-        try:
-            await ctx.part(GuaranteeCheck).require_capacity(ctx.db, site_id, ctx.now)
-        except Conflict as conflict:
-            refusals.setdefault(index, Conflict(conflict.message, field="guaranteed_amps"))
-    shown = [credentials(ctx, new.id, new.profile, made) for new, made in zip(chargers, generated, strict=True)]
-    return shown, refusals
 
 
 def security_conflict(new: NewCharger) -> Invalid | None:
@@ -159,11 +174,13 @@ def security_conflict(new: NewCharger) -> Invalid | None:
 
 async def _find_places(ctx: Context, chargers: Sequence[NewCharger], refusals: Refusals) -> list[SiteCircuit | None]:
     """Return each charger's circuit. Add a refusal for each whose circuit, security or ratings are wrong."""
-    known: dict[tuple[str | None, str | None], SiteCircuit | Failure | None] = {(None, None): None}
+    known: dict[tuple[str | None, str | None], SiteCircuit | Failure | None] = {}
+    if ctx.owner_id in (None, PROVIDER):  # a charger at no site is no owner's
+        known[None, None] = None
     for site, circuit in {(new.site, new.circuit) for new in chargers} - known.keys():
         try:
             if site is None:
-                raise Invalid("circuit-needs-site", field="site")
+                raise Invalid("circuit-needs-site" if circuit else "owners-charger-needs-site", field="site")
             known[site, circuit] = await find_place(ctx.db, site, circuit)
         except Failure as failure:
             known[site, circuit] = failure

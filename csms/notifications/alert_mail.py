@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 
 from csms.common.messages import Message
 from csms.db.installation import provider_zone
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Connection, transaction
 from csms.languages.choice import language_for, language_sql
 from csms.notifications import digests
@@ -50,8 +51,11 @@ class AlertMail:
         site = await db.fetchrow("select name, timezone from sites where id = $1", site_id)
         provider = await provider_name(db)
         place, zone = site or (provider, (await provider_zone(db)).key)
-        query = f"select u.*, {language_sql('u')} as reads from users u where wants_alerts and removed_at is null"
-        users = [user for user in await db.fetch(query) if Principal.of_row("user", user).may(Role.VIEWER, site_id)]
+        query = f"""select u.*, {language_sql("u")} as reads from users u where wants_alerts and removed_at is null
+                    and owner_id in ({PROVIDER}, (select owner_id from sites where id = $1))"""
+        users = [
+            user for user in await db.fetch(query, site_id) if Principal.of_row("user", user).may(Role.VIEWER, site_id)
+        ]
         for address, code in {user["email"]: user["reads"] for user in users}.items():
             language = await language_for(code)
             subject, text = digests.compose(language, place, news, ZoneInfo(zone), self._services.addresses.public_url)

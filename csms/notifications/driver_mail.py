@@ -36,8 +36,8 @@ async def mail_driver(services: Services, mailer: Mailer, db: Connection, event:
     lifetime = _LIFETIME_OF_END if event.kind is EventType.SESSION_ENDED else _LIFETIME
     if (left := event.at + lifetime - services.clock.now()) <= timedelta(0):
         return
-    query = f"""select d.email, coalesce(site.timezone, provider_zone()) as zone, provider_name() as provider,
-                       {language_sql("d")} as language,
+    query = f"""select d.email, coalesce(site.timezone, provider_zone()) as zone,
+                       seller_name(d.owner_id) as provider, {language_sql("d")} as language,
                        (select count(*) > 1 from evses where charger_id = s.charger_id) as has_several
                 from sessions s join drivers_to_notify using (driver_id) join drivers d on d.id = s.driver_id
                 left join sites site on site.id = s.site_id where s.id = $1 and d.email is not null"""

@@ -46,7 +46,7 @@ async def deliver_sign_in_mail(services: Services, mailer: Mailer, message: Outb
 
 
 async def _write(services: Services, wanted: SignInMail) -> Mail | None:
-    query = """select d.email, provider_name(), coalesce(d.language, $3, d.browser_language, i.language)
+    query = """select d.email, seller_name(d.owner_id), coalesce(d.language, $3, d.browser_language, i.language)
                from driver_sign_in_requests r join drivers d on d.id = any(r.driver_ids), installation i
                where r.id = $1 and r.expires_at > $2 and d.email is not null order by d.language is null, d.id"""
     found = await services.pool.fetchrow(query, wanted.request_id, services.clock.now(), wanted.language)

@@ -10,6 +10,8 @@ from csms.common import logs
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
 from csms.common.rate_limit import back_off_seconds
+from csms.db.isolation.connections import OwnerPool
+from csms.db.isolation.tables import PROVIDER
 from csms.db.outbox import OutboxMessage, Receipt, nothing_to_store, post
 from csms.db.pool import Connection, Db, Row
 from csms.db.secrets.vault import KeyLost
@@ -42,12 +44,14 @@ class WebhookSender:
 
     async def on_event(self, db: Connection, event: Event) -> None:
         """Queue an event for each webhook that wants it."""
-        query = "select id, kinds from webhooks where state = 'on' and (site_ids is null or $1 = any(site_ids))"
-        rows = await db.fetch(query, event.site_id)
-        if subscribers := [row["id"] for row in rows if event.kind in event_types_named(row["kinds"])]:
-            (view,) = await event_views(db, "e.position = $1", event.position)
-            for webhook_id in subscribers:
-                await post_event(db, webhook_id, view, self._clock.now())
+        query = """select id, kinds, owner_id from webhooks
+                   where state = 'on' and (site_ids is null or $1 = any(site_ids))
+                   and (owner_id = $2 or $1::bigint is null or owner_id = (select owner_id from sites where id = $1))"""
+        for webhook_id, kinds, owner_id in await db.fetch(query, event.site_id, PROVIDER):
+            if event.kind in event_types_named(kinds):
+                seen = db if owner_id == PROVIDER else OwnerPool(self._pool, owner_id)
+                for view in await event_views(seen, "e.position = $1", event.position):
+                    await post_event(db, webhook_id, view, self._clock.now())
 
     async def deliver(self, message: OutboxMessage) -> Receipt:
         """Send an event from the outbox. Raises `Unavailable` to have it tried again."""

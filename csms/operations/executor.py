@@ -61,7 +61,7 @@ class OperationExecutor:
             raise
         if isinstance(result, LiveStream):
             return LiveStream(functools.partial(self._follow, result, principal))
-        await hide_tokens(self.services.pool, principal, result)  # first, so that a search finds only what is shown
+        await hide_tokens(self.pool_of(principal), principal, result)  # first, so a search finds only what is shown
         if isinstance(given, Paging) and not isinstance(result, Page):
             return page_in_memory(result, given)
         return result
@@ -104,7 +104,7 @@ class OperationExecutor:
 
         async with contextlib.aclosing(live.follow(identify_again)) as batches:
             async for batch in batches:
-                await hide_tokens(self.services.pool, listener, batch.items)
+                await hide_tokens(self.pool_of(listener), listener, batch.items)
                 yield batch
 
     async def _run(self, ctx: Context, operation: Operation, given: Input) -> Any:

@@ -14,6 +14,7 @@ from typing import Any, get_args
 import orjson
 from pydantic import BaseModel
 
+from csms.db.isolation.connections import across_owners, is_isolated
 from csms.db.pool import Db
 from csms.operations.declare import Operation
 from csms.operations.principal import Principal, Role
@@ -76,14 +77,26 @@ async def without_pins(db: Db, ids: Iterable[str]) -> dict[str, str]:
         return {}
     query = """select uid, shown from unnest($1::text[]) uid, without_pin(uid) shown
                where exists (select from pins) and shown <> uid"""
-    return {row["uid"]: row["shown"] for row in await db.fetch(query, asked)}
+    async with across_owners(db) as whole:
+        return {row["uid"]: row["shown"] for row in await whole.fetch(query, asked)}
 
 
 async def displayed_ids(db: Db, ids: Collection[str], *, sees_cards: bool) -> dict[str, str]:
     """Return how each of these ids is shown to a caller."""
-    pins = await without_pins(db, ids)
+    pins, of_others = await without_pins(db, ids), await _of_other_owners(db, ids)
     shown = {uid: pins.get(uid, uid) for uid in ids}
-    return shown if sees_cards else {uid: mask_card(text) for uid, text in shown.items()}
+    return {uid: text if sees_cards and uid not in of_others else mask_card(text) for uid, text in shown.items()}
+
+
+async def _of_other_owners(db: Db, ids: Collection[str]) -> set[str]:
+    """Return the ids of other owners' tokens, which may have been shown at this owner's chargers."""
+    if not (is_isolated(db) and (asked := [uid for uid in ids if uid.isprintable()])):
+        return set()
+    query = """select given from unnest($1::text[]) given
+               where exists (select from tokens where token_key(uid) = token_key(given))"""
+    own = await db.fetch(query, asked)
+    async with across_owners(db) as whole:
+        return {uid for (uid,) in await whole.fetch(query, asked)} - {uid for (uid,) in own}
 
 
 async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
@@ -116,7 +129,8 @@ async def hide_tokens_in_texts(db: Db, texts: list[str], *, sees_cards: bool) ->
         query = """select word from unnest($1::text[]) word
                    where exists (select from tokens where token_key(uid) = token_key(word))
                       or exists (select from pins where key = token_key(word))"""
-        ids |= {word for (word,) in await db.fetch(query, [*words])}
+        async with across_owners(db) as whole:
+            ids |= {word for (word,) in await whole.fetch(query, [*words])}
     shown = await displayed_ids(db, ids, sees_cards=sees_cards)
 
     def mask(match: re.Match[str]) -> str:

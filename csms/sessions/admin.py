@@ -8,7 +8,8 @@ from pydantic import Field, StringConstraints
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
 from csms.authorization.authorizer import Authorizer
-from csms.authorization.tokens.local import use_stored_spelling
+from csms.authorization.decision import TokenStatus
+from csms.authorization.tokens.local import lookup_token, use_stored_spelling
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.lookup import find_charger
 from csms.fleet.status import MAX_EVSES
@@ -178,6 +179,8 @@ async def start_session(ctx: Context, start: StartRequest) -> ChargerAgreed:
     """Ask a charger to start charging for a token. The car must be plugged in within 5 minutes."""
     charger = await find_charger(ctx.db, start.charger)
     decision = await ctx.part(Authorizer).decide(start.token, charger.id)
+    if decision.token_id and not await lookup_token(ctx.db, start.token):  # it is another owner's
+        raise Conflict("token-refused", token=start.token, status=TokenStatus.UNKNOWN)
     if not decision.accepted:
         raise Conflict("token-refused", token=decision.userid, status=decision.status)
     await start_remotely(ctx.services, ctx.part(Authorizer), charger, start.connector, decision)

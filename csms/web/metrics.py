@@ -74,7 +74,7 @@ class _Collected(list[Metric]):
 async def scrape(ctx: Context, _: NoInput) -> bytes:
     """Return the metrics of the caller's sites. A caller who may see every site also gets the server's own."""
     metrics = await _circuits(ctx) + [await _measure(ctx, series, ctx.site_ids) for series in _SITE_SERIES]
-    if ctx.principal.may(Role.METRICS, None):
+    if ctx.principal.may(Role.METRICS, None) and ctx.owner_id is None:
         metrics += [await _measure(ctx, series) for series in _SERVER_SERIES]
         metrics += ProcessCollector(registry=None).collect()
     return generate_latest(_Collected(metrics))

@@ -21,6 +21,8 @@ from csms.operations.imports.rows import raise_first
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 
+_UNIQUE_NAME = "name || ' ' || id"  # two owners may each have a driver of one name
+
 
 class DriverChanges(Changes, DriverFields):
     """Changes to a driver. What is left out stays as it is."""
@@ -43,9 +45,9 @@ async def add_driver(ctx: Context, new: DriverFields) -> Driver:
 @operation("driver list", "GET /drivers", Role.VIEWER, columns=["name", "email", "reference", "groups"])
 async def list_drivers(ctx: Context, query: ListQuery) -> list[Driver]:
     """List the drivers."""
-    keyset = KeysetQuery.by_name(query, "name").search("name", "email", "reference")
+    keyset = KeysetQuery.by_name(query, _UNIQUE_NAME).search("name", "email", "reference")
     rows = await ctx.db.fetch(f"{drivers.DRIVERS_SQL} where {keyset.sql}", *keyset.values)
-    return keyset.page([Driver(**row) for row in rows], lambda driver: driver.name)
+    return keyset.page([Driver(**row) for row in rows], lambda driver: f"{driver.name} {driver.id}")
 
 
 @operation("driver show", "GET /drivers/{name}", Role.VIEWER, example='"Flat 12"')

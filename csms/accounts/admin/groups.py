@@ -10,6 +10,7 @@ from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name
+from csms.operations.owners.labels import OwnerLabel
 from csms.tariffs.versions import assigned_sql
 
 
@@ -29,6 +30,7 @@ class Group(Output):
     """A group, and the drivers in it."""
 
     name: str
+    owner: OwnerLabel = None
     drivers: list[str]
 
 
@@ -89,7 +91,8 @@ async def _require_no_prices(ctx: Context, group_id: int, name: str) -> None:
 
 async def _groups(ctx: Context, only: int | None) -> list[Group]:
     rows = await ctx.db.fetch(
-        """select g.name, array(select d.name from driver_group_members m join drivers d on d.id = m.driver_id
+        """select g.name, owner_label(g.owner_id) as owner,
+                          array(select d.name from driver_group_members m join drivers d on d.id = m.driver_id
                                 where m.group_id = g.id order by lower(d.name)) as drivers
            from driver_groups g where g.id = coalesce($1, g.id) order by lower(g.name)""",
         only,

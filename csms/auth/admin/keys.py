@@ -12,6 +12,7 @@ from csms.common.messages import Message
 from csms.db.pool import unless_taken
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names
+from csms.operations.owners.labels import OwnerLabel
 
 KeyRole = Literal[StaffRole, "metrics", "grid"]
 
@@ -35,6 +36,7 @@ class ApiKey(Output):
     """An API key, without its secret."""
 
     name: str
+    owner: OwnerLabel = None
     role: KeyRole
     sites: list[str] | None = Field(description=SITES_HELP)
     created_at: datetime
@@ -73,6 +75,6 @@ async def revoke_key(ctx: Context, one: OneKey) -> Removed:
 
 
 async def _keys(ctx: Context, only: str | None) -> list[ApiKey]:
-    query = f"""select name, role, {SITE_NAMES_SQL} as sites, created_at from api_keys
+    query = f"""select name, role, {SITE_NAMES_SQL} as sites, created_at, owner_label(owner_id) as owner from api_keys
                 where revoked_at is null and lower(name) = lower(coalesce($1, name)) order by lower(name)"""
     return [ApiKey(**row) for row in await ctx.db.fetch(query, only)]

@@ -15,6 +15,7 @@ from csms.db.pool import unless_taken
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Email, Name, Names, Unaudited
+from csms.operations.owners.labels import OwnerLabel
 
 
 class OneUser(Input):
@@ -48,6 +49,7 @@ class User(Output):
     """A member of staff who can sign in to the dashboard."""
 
     name: str
+    owner: OwnerLabel = None
     role: StaffRole
     sites: list[str] | None = Field(description=SITES_HELP)
     email: str | None
@@ -175,6 +177,6 @@ async def _issue_link(ctx: Context, user_id: int, purpose: one_time_links.Purpos
 
 async def _users(ctx: Context, only: int | None) -> list[User]:
     query = f"""select name, role, {SITE_NAMES_SQL} as sites, email, wants_alerts as alerts, signed_in_at,
-                       password_hash is not null as has_password
+                       password_hash is not null as has_password, owner_label(owner_id) as owner
                 from users where removed_at is null and id = coalesce($1, id) order by lower(name)"""
     return [User(**row) for row in await ctx.db.fetch(query, only)]

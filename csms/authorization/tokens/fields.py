@@ -11,6 +11,7 @@ from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import BadValue
 from csms.operations.declare import Input, Output
 from csms.operations.fields import Name, Names, Note, Printable, Text, Unaudited
+from csms.operations.owners.labels import OwnerLabel
 from csms.operations.token_masks import is_mask
 
 
@@ -94,6 +95,7 @@ class Token(Output):
 
     id: str = Field(description="The token's id. A PIN has a generated id, and the PIN itself is never shown.")
     kind: str
+    owner: OwnerLabel = None
     driver: str | None
     state: str
     priority: str | None

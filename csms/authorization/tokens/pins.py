@@ -12,6 +12,7 @@ from datetime import datetime
 from csms.authorization.tokens.local import lookup_token, token_named_sql
 from csms.authorization.tokens.spelling import split_short_form
 from csms.common.errors import Conflict
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db
 
 KEY_CODE = "KeyCode"  # the type under which a 2.x charger presents one
@@ -52,14 +53,15 @@ async def hide_if_mistyped(db: Db, unknown: str, now: datetime) -> None:
 
 async def change_pin(db: Db, token_id: int, pin: str, now: datetime) -> None:
     """Give a PIN's token a new PIN. The former one stops working, and stays hidden."""
-    if await lookup_token(db, pin) not in (None, token_id):
-        raise Conflict("pin-change-taken", field="pin")
     query = """with token as (update tokens set pin = $2, shown_id = null, shown_type = $4
                               where id = $1 and kind = 'pin' returning id)
                insert into pins (key, token_id, added_at) select token_key($2), id, $3 from token
                on conflict (key) do update set token_id = $1 returning true"""
-    if not await db.fetchval(query, token_id, pin, now, KEY_CODE):
-        raise Conflict("token-is-no-pin", field="pin")
+    async with across_owners(db) as whole:  # a charger does not know whose PIN is typed
+        if await lookup_token(whole, pin) not in (None, token_id):
+            raise Conflict("pin-change-taken", field="pin")
+        if not await whole.fetchval(query, token_id, pin, now, KEY_CODE):
+            raise Conflict("token-is-no-pin", field="pin")
 
 
 async def _hide(db: Db, typed: list[str], now: datetime) -> None:

@@ -11,6 +11,8 @@ from csms.authorization.tokens.pins import make_pins
 from csms.authorization.tokens.spelling import vehicle_uid
 from csms.common.errors import Conflict, Failure
 from csms.db.installation import provider_zone
+from csms.db.isolation.connections import across_owners
+from csms.db.isolation.tables import PROVIDER
 from csms.fleet.lookup import find_place
 from csms.operations.context import Context
 from csms.operations.imports.rows import Refusals, raise_first
@@ -56,8 +58,9 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
         with new as (select * from jsonb_to_recordset($1) as new (
                          uid text, pin text, driver_id bigint, kind text, state text, valid_from timestamptz,
                          valid_until timestamptz, site_ids bigint[], parent text, max_concurrent int, note text)),
-        added as (insert into tokens (uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note)
-                  select uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note from new
+        added as (insert into tokens (uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note,
+                                      owner_id)
+                  select uid, kind, state, valid_from, valid_until, site_ids, parent, max_concurrent, note, $2 from new
                   where not exists (select from tokens t
                                     where token_key(t.pin) = token_key(new.uid) and t.pin is not null)
                   on conflict do nothing returning id, uid),
@@ -66,7 +69,8 @@ async def insert_tokens(ctx: Context, tokens: Sequence[NewToken]) -> Refusals:
                     select id, '-infinity', driver_id from added join new using (uid) where driver_id is not null)
         select id, uid, pin is not null or token_key(uid) in (select key from pins) as is_pin
         from added join new using (uid)"""
-    added = await ctx.db.fetch(query, rows)
+    async with across_owners(ctx.db) as db:  # an id must not be another owner's PIN either
+        added = await db.fetch(query, rows, ctx.owner_id or PROVIDER)
     if pin_ids := [row["id"] for row in added if row["is_pin"]]:
         await make_pins(ctx.db, pin_ids, ctx.now)
     added_ids = {row["uid"] for row in added}
@@ -90,7 +94,8 @@ async def token_view(ctx: Context, token_id: int) -> Token:
 async def token_views(ctx: Context, condition: str, *values: object) -> list[Token]:
     """Return the tokens `t`, with their drivers `d`, that meet an SQL condition."""
     query = f"""select t.uid as id, t.kind, t.state, t.valid_from, t.valid_until, t.parent, t.max_concurrent, t.note,
-                       d.name as driver, t.id as key, case when t.site_ids is not null then
+                       d.name as driver, t.id as key, owner_label(t.owner_id) as owner,
+                       case when t.site_ids is not null then
                            array(select name from sites where id = any(t.site_ids) order by name) end as sites
                 from tokens t left join drivers d on d.id = {holder_sql("t.id", f"${len(values) + 1}")}
                 where {condition}"""

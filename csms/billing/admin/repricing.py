@@ -6,6 +6,7 @@ from csms.authorization.tokens.local import holder_sql
 from csms.billing.session_billing import bill_sessions, choose_tariffs_again
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
+from csms.db.isolation.connections import across_owners
 from csms.fleet.lookup import find_place
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money, Name
@@ -57,16 +58,13 @@ async def reprice(ctx: Context, given: Repricing) -> RepricingResult:
     if given.last < given.first:
         raise Invalid("reprice-ends-before-start", field="to")
     tx = await accounting_for(ctx)
-    rows = await ctx.db.fetch(
-        """select s.id, coalesce(b.month < first_open_month(b.owner_id), false) as closed
+    site_id = (await find_place(ctx.db, given.site)).site_id if given.site else None
+    query = """select s.id, coalesce(b.month < first_open_month(b.owner_id), false) as closed
            from sessions s left join sites site on site.id = s.site_id left join bills b on b.id = s.bill_id
            where (coalesce(s.ended_at, s.started_at) at time zone coalesce(site.timezone, $4))::date between $1 and $2
-             and ($3::bigint is null or s.site_id = $3) order by s.id""",
-        given.first,
-        given.last,
-        (await find_place(ctx.db, given.site)).site_id if given.site else None,
-        tx.zone.key,
-    )
+             and ($3::bigint is null or s.site_id = $3) and s.owner_id = coalesce($5, s.owner_id) order by s.id"""
+    async with across_owners(ctx.db) as db:  # a guest's bill is in the provider's books
+        rows = await db.fetch(query, given.first, given.last, site_id, tx.zone.key, ctx.owner_id)
     ids = [row["id"] for row in rows if not row["closed"]]
     if len(ids) > _MAX_REPRICED:
         raise Conflict("too-many-to-reprice", sessions=len(ids), limit=_MAX_REPRICED)

@@ -21,7 +21,7 @@ from csms.operations.pagination import ListQuery
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
 
-_ORDER = "lower(d.name), currency"
+_ORDER = "lower(d.name), currency || d.id"  # two owners may each have a driver of one name
 _BILLED, _BALANCES = ("net", "vat", "gross", "roaming"), ("brought_forward", "paid", "written_off", "owes")
 _BILL_COLUMNS = "driver", "reference", "sessions", "kwh", "net", "vat", "gross", "currency"
 _SUMS = """currency, sum(case when credits_id is null then 1 else -1 end) as sessions, sum(energy_wh) as energy_wh,
@@ -111,7 +111,8 @@ class StatementScope(NamedTuple):
         return await db.fetch(
             f"""select d.name as driver, d.id as driver_id, d.reference, {_SUMS}
                 from bills b join drivers d on d.id = b.driver_id where {bills.condition}
-                group by d.id, currency order by {_ORDER} limit {bills.limit if page else "all"}""",
+                group by d.id, d.name, d.reference, currency
+                order by {_ORDER} limit {bills.limit if page else "all"}""",
             *bills.values,
         )
 
@@ -140,7 +141,9 @@ async def statement(ctx: Context, query: StatementPage) -> list[FilteredStatemen
     page.where("lower(d.name) >= lower({})", name or None)
     page.where(f"({_ORDER}) > (lower(({{}}::text[])[1]), ({{}}::text[])[2])", [name, currency] if name else None)
     rows = await scope.rows(ctx.db, page)
-    return page.page([*map(scope.line, rows)], lambda line: f"{line.currency} {line.driver}")
+    lines = [*map(scope.line, rows)]
+    ids = {id(line): row["driver_id"] for line, row in zip(lines, rows, strict=True)}
+    return page.page(lines, lambda line: f"{line.currency}{ids[id(line)]} {line.driver}")
 
 
 def _searched(query: ListQuery) -> KeysetQuery:

@@ -78,7 +78,7 @@ async def _undo_write_off(tx: AccountingTransaction, payer: Payer, invoice_id: i
     """Undo a write-off as far as a driver has paid that invoice after all, so that the money is not their credit."""
     query = """select least(sum(p.amount) - i.amount, sum(p.amount) filter (where write_off)), i.currency
                from payments p join invoices i on i.id = p.invoice_id where i.id = $1
-               group by i.id having bool_or(write_off)"""
+               group by i.amount, i.currency having bool_or(write_off)"""
     for recovered, currency in await tx.db.fetch(query, invoice_id):
         if recovered > 0:
             await book_payment(tx, write_off_undone(recovered, currency, tx.now), payer, invoice_id)

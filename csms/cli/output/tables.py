@@ -34,9 +34,16 @@ def render(value: list[Record] | Record, columns: Sequence[str] = ()) -> str:
 def table(records: list[Record], columns: Sequence[str] = ()) -> Iterator[str]:
     """Yield the heading and the rows of a table, by default with every field. Numbers are aligned right."""
     columns = columns or [*records[0]]
-    rows = [[_label(name).upper() for name in columns], *([cell(n, record[n]) for n in columns] for record in records)]
+    if "owner" in records[0] and "owner" not in columns:  # it is there only where there are several
+        columns = [*columns, "owner"]
+    rows = [
+        [_label(name).upper() for name in columns],
+        *([cell(n, record.get(n)) for n in columns] for record in records),
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligns = [str.rjust if any(_is_number(name, record[name]) for record in records) else str.ljust for name in columns]
+    aligns = [
+        str.rjust if any(_is_number(name, record.get(name)) for record in records) else str.ljust for name in columns
+    ]
     for row in rows:
         yield "  ".join(align(text, width) for align, text, width in zip(aligns, row, widths, strict=True)).rstrip()
 

@@ -25,7 +25,7 @@ class OwnerPool(Queries):
 
     def __init__(self, pool: Pool, owner_id: int, *, lending: bool = False) -> None:
         """While `lending`, it also has the provider's tariffs, so that the staff can give one to the owner."""
-        self._pool, self._settings = pool.whole, (str(owner_id), str(lending))
+        self._pool, self._settings = pool.whole, (str(owner_id), str(lending).lower())
 
     @contextlib.asynccontextmanager
     async def acquire(self) -> AsyncIterator[Lent]:
@@ -46,6 +46,11 @@ class OwnerPool(Queries):
     def whole(self) -> WatchedPool:
         """The pool that sees every owner's rows."""
         return self._pool
+
+
+def is_isolated(db: Db) -> bool:
+    """Return whether a pool or a connection has only one owner's rows."""
+    return isinstance(db, OwnerPool) or id(db) in _isolated
 
 
 @contextlib.asynccontextmanager

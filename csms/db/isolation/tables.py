@@ -62,8 +62,8 @@ TABLES = {
         f"exists (select from sessions s where s.id = t.session_id) or t.session_id is null and {_CHARGER.condition}"
     ),
     "authorizations": Rows(f"{_DRIVER.condition} or exists (select from sessions s where s.authorization_id = t.id)"),
-    "alerts": _since_handover("opened_at"),
-    "events": _since_handover("at")._replace(writes="any"),
+    "alerts": Rows(f"{_since_handover('opened_at').condition} or t.cleared_at is null and {_SITE.condition}"),
+    "events": Rows(f"{_since_handover('at').condition} or t.site_id is null and {OWN.condition}", writes="any"),
     # Prices: its own tariffs, and those of the provider's that the staff have given it, or are now giving it
     "tariff_assignments": Rows(
         f"{_SITE.condition} or {_EVSE.condition} or {_of('group_id', 'driver_groups').condition}"
@@ -87,7 +87,7 @@ TABLES = {
     **dict.fromkeys(("installation", "certificate_authority", "own_urls", "nodes", "model_habits"), SHARED),
     **dict.fromkeys(("peers", "peer_urls", "price_series", "series_prices", "uptime_watch"), SHARED),
     "feeders": Rows("t.id in (select feeder_id from sites)", writes="none"),
-    "outbox": CLOSED._replace(writes="any"),
+    "outbox": Rows("t.lane in (select 'webhook ' || id from webhooks)", writes="any"),
     **dict.fromkeys(("attempts", "driver_sign_in_requests", "event_cursors", "form_submissions"), CLOSED),
     **dict.fromkeys(("key_requests", "local_lists", "migrations", "probes"), CLOSED),
     **dict.fromkeys(("peer_keys", "peer_replies", "peers_to_recover"), CLOSED),

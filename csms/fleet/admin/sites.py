@@ -178,7 +178,7 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
     query = f"""
         select s.name, root.limit_amps[1] as limit_amps, s.phases, s.voltage, s.policy, s.timezone, s.address,
                {site_fields.METER_SECONDS_SQL} as meter_seconds, {site_fields.MEASURANDS_SQL} as measurands,
-               root.reserve_amps, root.weekly_limits as weekly, s.mode,
+               root.reserve_amps, root.weekly_limits as weekly, s.mode, owner_label(s.owner_id) as owner,
                {site_fields.SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
                (select name from tariffs where id = {assigned_sql("s.id", "$3")}) as tariff,
                coming.valid_from as next_tariff_from, (select name from tariffs

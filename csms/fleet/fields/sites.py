@@ -9,6 +9,7 @@ from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads
 from csms.operations.changes import GuardedChanges
 from csms.operations.declare import Input, Output
 from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
+from csms.operations.owners.labels import OwnerLabel
 from csms.power.policies.registry import DEFAULT_POLICY, POLICY_CHOICES
 
 PolicyName: TypeAlias = Literal[POLICY_CHOICES]  # type: ignore[valid-type]
@@ -92,6 +93,7 @@ class Site(Output):
     """A site: one power supply, with its limits, its policy and its tariff."""
 
     name: str
+    owner: OwnerLabel = None
     limit_amps: Number | None
     reserve_amps: Number
     weekly: list[str]

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from csms.common.errors import BadValue
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db
 
 PublicKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey
@@ -68,7 +69,8 @@ async def load_authority(db: Db, provider_id: str, now: datetime) -> Certificate
         name = x509.Name([x509.NameAttribute(oid, value) for oid, value in attributes])
         root = _sign(name, key.public_key(), name, key, now, [], is_root=True)
         query = "insert into certificate_authority (certificate, private_key) values ($1, $2) on conflict do nothing"
-        await db.execute(query, as_pem(root), key_as_pem(key))
+        async with across_owners(db) as whole:
+            await whole.execute(query, as_pem(root), key_as_pem(key))
     stored_key = load_pem_private_key(row["private_key"].encode(), None)
     assert isinstance(stored_key, PrivateKey)
     return CertificateAuthority(x509.load_pem_x509_certificate(row["certificate"].encode()), stored_key)

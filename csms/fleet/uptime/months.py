@@ -20,7 +20,7 @@ _UPTIME = """
              __ (hours)
     where (u.ended_at is null or u.ended_at > $1::date - 2) and started_at < last and until > first
       and ($2::bigint is null or u.owner_id = $2) and ($3::bigint[] is null or u.site_id = any($3))
-    group by c.id, s.id order by lower(s.name), lower(c.ocpp_id)"""
+    group by c.id, c.ocpp_id, c.replaced_by, s.name order by lower(s.name), lower(c.ocpp_id)"""
 
 
 class ChargerUptime(Output):

@@ -14,6 +14,7 @@ from csms.billing.bank.booking import NAMES_DRIVER_SQL
 from csms.billing.transaction import accounting_for
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
 from csms.maintenance.privacy.mentions import erase_from_logs, erase_from_messages
@@ -62,7 +63,12 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
     Their charging sessions and bills stay, under a number in place of the name. Issued invoices stay whole.
     """
     await accounting_for(ctx)
-    db, driver, ctx.dry_run = ctx.db, await find_driver(ctx, given.name), given.dry_run
+    driver, ctx.dry_run = await find_driver(ctx, given.name), given.dry_run
+    async with across_owners(ctx.db) as db:  # the provider's logs may name them too
+        return await _erase(ctx, db, driver, given)
+
+
+async def _erase(ctx: Context, db: Db, driver: Driver, given: ErasureRequest) -> ErasureResult:
     await _require_settled(db, driver, anyway=given.anyway)
     await unlock_append_only(db)
     held = [token["id"] for token in await tokens_held_by(db, driver.id, ctx.now)]

@@ -21,6 +21,7 @@ from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Name, Names, Unaudited, Url, Worded
 from csms.operations.keyset import KeysetQuery
+from csms.operations.owners.labels import OwnerLabel
 from csms.operations.pagination import ListQuery
 
 _SECRET_BYTES, _SECRET_OVERLAP, _MAX_WEBHOOKS = 32, timedelta(hours=24), 100
@@ -65,6 +66,7 @@ class Webhook(Output):
     """An address to which events are posted, and how the deliveries are going."""
 
     name: str
+    owner: OwnerLabel = None
     url: Worded = Field(description="The address, without its password and its query.")
     types: list[str] | None = Field(description="The types of event that it gets. It is null for all types.")
     sites: list[str] | None = Field(description=SITES_HELP)
@@ -199,7 +201,7 @@ async def _apply(ctx: Context, webhook_id: int, fields: WebhookFields) -> None:
 
 
 async def _webhooks(ctx: Context, webhook_id: int | None) -> list[Webhook]:
-    query = f"""select *, kinds as types, {SITE_NAMES_SQL} as sites,
+    query = f"""select *, kinds as types, {SITE_NAMES_SQL} as sites, owner_label(owner_id) as owner,
                        (select count(*) from outbox where lane = $2 || w.id) as waiting
                 from webhooks w where id = coalesce($1, id) order by lower(name)"""
     rows = await ctx.db.fetch(query, webhook_id, LANE_PREFIX)

@@ -162,7 +162,8 @@ async def _sites(ctx: Context, only: list[int] | None) -> list[Row]:
                       array_agg(c.ocpp_id order by c.id) filter (where c.state = 'switched-off') as switched_off
                from sites s join circuits root on root.site_id = s.id and root.parent_id is null
                join circuits k on k.site_id = s.id left join chargers c on c.circuit_id = k.id and c.state <> 'retired'
-               where $1::bigint[] is null or s.id = any($1) group by s.id, root.id order by lower(s.name)"""
+               where $1::bigint[] is null or s.id = any($1)
+               group by s.id, s.name, s.mode, root.limit_amps order by lower(s.name)"""
     return await ctx.db.fetch(query, only)
 
 

@@ -14,6 +14,7 @@ from csms.events.log import EVENTS_APPENDED
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Money, Name, Worded
+from csms.operations.owners.labels import OwnerLabel
 from csms.operations.upload import Upload
 from csms.tariffs.admin.changes import TariffFlags, carry_forward, later_versions, tariff_from_file, tariff_from_flags
 from csms.tariffs.date_fields import DayOrTime, to_utc
@@ -66,6 +67,7 @@ class TariffView(Output):
     """One version of a tariff."""
 
     name: str
+    owner: OwnerLabel = None
     currency: str
     per_kwh: Money | None = Field(description="The price of a kWh without VAT, where no special price applies.")
     vat: Money | None
@@ -203,8 +205,9 @@ async def _since(ctx: Context, new: NewVersion) -> datetime | None:
 async def _versions_at(ctx: Context, only: int | None, at: datetime) -> list[Row]:
     """Return the version at a time of one tariff, or of all. For a tariff that has not begun, that is its first."""
     return await ctx.db.fetch(
-        f"""select distinct on (lower(t.name)) {_VERSIONS} where t.id = coalesce($1, t.id)
-            order by lower(t.name), greatest(v.valid_from, $2), {latest_first_sql("v")}""",
+        f"""select distinct on (lower(t.name), t.id) owner_label(t.owner_id) as owner, {_VERSIONS}
+            where t.id = coalesce($1, t.id)
+            order by lower(t.name), t.id, greatest(v.valid_from, $2), {latest_first_sql("v")}""",
         only,
         at,
     )
@@ -215,6 +218,7 @@ def _view(row: Row) -> TariffView:
     energy, currency = tariff.energy, tariff.currency
     return TariffView(
         name=row["name"],
+        owner=row.get("owner"),
         currency=currency,
         per_kwh=as_price(energy.price, currency) if energy else None,
         vat=energy.vat.normalize() if energy and energy.vat is not None else None,

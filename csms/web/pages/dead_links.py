@@ -21,7 +21,7 @@ _NAMED = "lower(name) = lower(asked)"
 # For each kind of record, the join that finds the key `asked`. Two peers may have used one invoice number.
 _ROW_SQL = {
     **{noun: f"{noun}s on id = {_NUMBER}" for noun in ("session", "bill", "alert")},
-    **{noun: f"{noun}s on {_NAMED}" for noun in ("site", "tariff", "webhook", "feeder")},
+    **{noun: f"{noun}s on {_NAMED}" for noun in ("site", "tariff", "owner", "webhook", "feeder")},
     "charger": "chargers on lower(ocpp_id) = lower(asked)",
     "driver": f"drivers on {_NAMED} and name not like 'Erased driver ' || id || '%'",
     "invoice": "invoices on lower(invoiceid) = lower(asked)",
@@ -56,7 +56,7 @@ async def _alive(ctx: PageRequest, keys: dict[str, set[str]]) -> set[tuple[str, 
             where $1::bigint[] is null or {_at_sites(ctx, noun)} group by asked having count(*) = 1"""
         for place, noun in enumerate(keys, 2)
     ]
-    rows = await ctx.services.pool.fetch(" union all ".join(selects), ctx.principal.site_ids, *map(list, keys.values()))
+    rows = await ctx.pool.fetch(" union all ".join(selects), ctx.principal.site_ids, *map(list, keys.values()))
     by_id = {("invoice", key) for key in keys.get("invoice", ()) if key.isdecimal()}  # no invoice is ever removed
     return {(noun, key) for noun, key in rows} | by_id
 

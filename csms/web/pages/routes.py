@@ -9,7 +9,7 @@ from aiohttp.typedefs import Handler
 from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.common.messages import Message
 from csms.db.pool import OUTAGE
-from csms.web.pages import drivers, first_run, language, login, meters, peers, site_energy, sites
+from csms.web.pages import drivers, first_run, language, login, meters, peers, site_energy, sites, switcher
 from csms.web.pages.billing import bank, invoices, months, prices, sessions, tariffs
 from csms.web.pages.chargers import commands, firmware, overview, service, testing
 from csms.web.pages.dead_links import drop_dead_links
@@ -27,6 +27,7 @@ _DESIGNED = (
     login,
     language,
     first_run,
+    switcher,
     sites,
     meters,
     site_energy,

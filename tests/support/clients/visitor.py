@@ -66,7 +66,7 @@ class Visitor:
     async def request(self, method, path, **options):
         url = URL(path if "://" in path else self._provider.api_url + path, encoded=True)
         async with self.http.request(method, url, allow_redirects=False, **options) as response:
-            page = Page(response.status, response.headers, await response.text())
+            page = Page(response.status, response.headers, await response.text(errors="replace"))
         if found := re.search(r'name="csrf" value="(\w+)"', page.html):
             self.csrf = found[1]
         return page

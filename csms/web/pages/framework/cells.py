@@ -68,7 +68,7 @@ def as_data(value: object) -> Any:
     if isinstance(value, AlertText):
         return {"since": value.since, "until": value.until, "text": value.message or value.text}
     if isinstance(value, BaseModel):
-        return {name: as_data(inner) for name, inner in value}
+        return {name: as_data(inner) for name, inner in value if name != "owner" or inner is not None}
     return [*map(as_data, value)] if isinstance(value, list) else value
 
 
@@ -88,6 +88,8 @@ def table_of(
 ) -> ResultTable:
     """Return the rows `of` a command as a table, without the columns that are empty throughout."""
     names = columns or [*dict.fromkeys(name for row in rows for name in row)]
+    if rows and rows[0].get("owner") and "owner" not in names:  # it is there only where there are several
+        names = [*names, "owner"]
     found = {name: [cell(language, name, row, zone, now) for row in rows] for name in names}
     kinds = {name: {each.kind for each in cells} - {"empty"} for name, cells in found.items()}
     has_money = any("money" in each for each in kinds.values())  # which shows the currency itself

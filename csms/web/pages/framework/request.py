@@ -17,6 +17,9 @@ from csms.auth.login import SignIn
 from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Forbidden, Invalid, Unauthenticated
 from csms.common.text import MAX_FILE_BYTES
+from csms.db.isolation.connections import OwnerPool
+from csms.db.isolation.tables import PROVIDER
+from csms.db.pool import Pool
 from csms.driver_portal.email_sign_in import EmailSignIn
 from csms.languages.choice import PersonKind, language_for, record_browser_language
 from csms.languages.codes import accepted_language, language_names
@@ -25,6 +28,7 @@ from csms.operations.context import Stream
 from csms.operations.declare import Operation
 from csms.operations.executor import OperationExecutor
 from csms.operations.fields import valid_zone
+from csms.operations.owners.choice import OWNER_NAME_SQL
 from csms.operations.permissions import may_try
 from csms.operations.principal import Principal
 from csms.web.pages.framework.security import Cookies
@@ -69,6 +73,7 @@ class PageRequest:
         # `check_access` finds the right ones.
         self.language, self.provider_name = load_language(None), self.services.provider_id
         self.chosen_language: str | None = None
+        self.owners: dict[int, str] = {}  # that the caller can switch to, with the provider; empty if there are none
 
     async def check_access(self, route: "PageRoute") -> None:
         """Find out who is calling, and read and check a posted form. Raise `Unauthenticated` for a stranger."""
@@ -104,6 +109,18 @@ class PageRequest:
         """Return whether to offer an operation to the caller. The operation still makes its own check."""
         operation = self.operations.get(command)
         return bool(self.principal and operation and may_try(self.principal, operation))
+
+    def offers(self, command: str) -> bool:
+        """Return whether the menu has a list. An installation with one owner is spared those about owners."""
+        is_spared = command.startswith(("owner ", "settlement ")) and not self.owners
+        return self.may(command) and not (is_spared and self.principal and self.principal.owner_id is None)
+
+    @property
+    def pool(self) -> Pool:
+        """The pool that has what the caller sees, for the little that a page asks without an operation."""
+        assert self.principal
+        owner_id = self.principal.owner_id or self.principal.chosen_owner_id
+        return OwnerPool(self.services.pool, owner_id) if owner_id else self.services.pool
 
     def page(self, template: str, /, status: int = 200, **values: object) -> web.Response:
         """Render a template as the response."""
@@ -167,15 +184,26 @@ class PageRequest:
         return code if code in language_names() else accepted_language(self.request.headers.get("Accept-Language", ""))
 
     async def _load_names_and_language(self) -> None:
-        query = f"""select provider_name(), i.language, p.language, p.browser_language
+        query = f"""select seller_name(coalesce(p.owner_id, {PROVIDER})), i.language, p.language, p.browser_language,
+                           exists (select from owners where id <> {PROVIDER})
                     from installation i left join {self.person_kind}s p on p.id = $1"""
         (row,) = await self.services.pool.fetch(query, self.principal and self.principal.id)
-        self.provider_name, of_provider, self.chosen_language, recorded = row
+        self.provider_name, of_provider, self.chosen_language, recorded, has_owners = row
+        if has_owners and self.audience is Audience.OPERATOR:
+            await self._load_owners()
         if self.principal and not self.is_refresh and recorded != self.browser_language:
             await record_browser_language(
                 self.services.pool, self.person_kind, self.principal.id, self.browser_language
             )
         self.language = await language_for(self.chosen_language or self.browser_language or of_provider)
+
+    async def _load_owners(self) -> None:
+        """Find the owners that a member of staff can switch to, and the one that this browser has."""
+        if self.principal and self.principal.owner_id is None and self.principal.site_ids is None:
+            query = f"select id, {OWNER_NAME_SQL} as name from owners o order by lower(o.name) nulls first"
+            self.owners = {row["id"]: row["name"] for row in await self.services.pool.fetch(query)}
+            chosen = next((key for key in self.owners if str(key) == self.cookies.get("owner")), None)
+            self.principal = self.principal._replace(chosen_owner_id=chosen)
 
     async def _identify(self, secret: str) -> Principal | None:
         if not secret:

@@ -38,7 +38,7 @@ def _environment(language: Language) -> jinja2.Environment:
     environment.filters.update(in_language(wording.action, wording.phrase, wording.sentence, wording.help_text))
     environment.filters["label"] = label
     environment.filters["value"] = lambda raw, field_name: wording.value(language, field_name, raw)
-    environment.tests.update(allowed=lambda command, ctx: ctx.may(command), filled=lambda name, row: bool(row[name]))
+    environment.tests.update(allowed=lambda command, ctx: ctx.offers(command), filled=lambda name, row: bool(row[name]))
     return environment
 
 

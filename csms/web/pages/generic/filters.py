@@ -10,7 +10,7 @@ from csms.web.pages.framework.navigation import RECORDS, Tab
 from csms.web.pages.framework.request import PageRequest
 from csms.web.pages.generic.pickers import MAX_OPTIONS
 
-_NOT_FILTERS = ("search", "limit", "cursor", "newest_first", "flagged", "after")
+_NOT_FILTERS = ("search", "limit", "cursor", "newest_first", "flagged", "after", "owner")
 _ALL_IS_A_FILTER = ("alert list", "reservation list")  # for any other, `all` only lifts the limit
 _PICKED = ("site", "charger", "driver", "peer")
 

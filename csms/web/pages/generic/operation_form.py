@@ -17,8 +17,9 @@ from csms.web.pages.generic.pickers import Picker, picker_of
 from csms.web.pages.generic.present import PART_FIELDS, READERS, Present, local_zone
 
 _SHORT_FORM = 7
+_HANDING_OVER = "site set", "driver set", "user set"
 # A long form shows these, in this order, with those that are required, in its example or set. It folds the rest away.
-_COMMON_FIELDS = """name rename driver site circuit limit_amps reserve_amps phases policy tariff max_amps min_amps
+_COMMON_FIELDS = """name rename owner driver site circuit limit_amps reserve_amps phases policy tariff max_amps min_amps
     wiring dc_kw connectors in_use valid_until url capacity window legal_name address vat_id source zone key currency
     per_kwh vat night_per_kwh night payment_details invoicing payment_days
     credit_limit unit pauses from per_mwh timezone language note topic kw"""
@@ -92,6 +93,7 @@ async def build_form(
 
     hidden = {*fixed, *present.without, *([part] if is_editing else [])}
     hidden |= {"site"} if operation.path.startswith("/charger-commands") and fixed else set()
+    hidden |= {"owner"} if operation.takes_owner and not _asks_owner(ctx, operation, fixed) else set()
     fields = [f for f in forms.fields_of(operation) if f.name not in hidden and (f.name in keys or not is_choosing)]
     has_times = any(field.kind == "moment" or field.name == "dry_run" for field in fields)
     zone = await local_zone(ctx, operation, fixed) if has_times else ctx.zone
@@ -123,6 +125,13 @@ async def build_form(
     has_preview = "dry_run" in typed and (design.fields is None or "dry_run" in design.fields)
     layout = shown, folded, pickers, present.notes, parts, zone, mark
     return OperationForm(command, fixed, *layout, problem, faulty, has_preview, is_editing, is_choosing)
+
+
+def _asks_owner(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]) -> bool:
+    """Return whether a form asks for an owner: to hand something over, or where nothing else says whose."""
+    if not (ctx.owners and ctx.principal):
+        return False
+    return operation.command in _HANDING_OVER or not (fixed or ctx.principal.chosen_owner_id)
 
 
 def _arrange(

@@ -93,6 +93,8 @@ async def picker_of(
         options = None if other and not options else options
     elif field.name == "circuit" or (operation.command, field.name) == ("circuit add", "parent"):
         options = await _circuits(ctx, site := {**typed, **fixed}.get("site", ""), is_fixed="site" in fixed)
+    elif field.name == "owner" and ctx.owners:
+        options = [Option(name, name) for name in ctx.owners.values()]
     elif field.name == "connector":
         options = await _connectors(ctx, operation, fixed)
     else:
