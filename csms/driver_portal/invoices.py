@@ -5,7 +5,10 @@ from pydantic import Field
 from csms.billing.documents.language import document_language
 from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
 from csms.billing.employer_reports.report import report_csv, report_page, reported_charges
+from csms.billing.parties import DetailsMissing
+from csms.billing.pdfs.store import invoice_pdf
 from csms.billing.views import CHARGED_BY_SQL
+from csms.common.errors import Conflict, NotFound
 from csms.driver_portal.account import MyMonth
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
 from csms.operations.fields import RowId
@@ -30,6 +33,17 @@ class MyReport(Output):
 async def my_invoices(ctx: Context, _: NoInput) -> list[DriverInvoice]:
     """List my invoices and receipts."""
     return await driver_invoices(ctx.db, "d.id = $1 order by i.id desc", ctx.principal.id)
+
+
+@operation("my invoice", "GET /me/invoices/{id}", Role.DRIVER)
+async def my_invoice(ctx: Context, one: MyInvoice) -> Download:
+    """Save one of my invoices as a PDF."""
+    if not await driver_invoices(ctx.db, "d.id = $1 and i.id = $2", ctx.principal.id, one.id):
+        raise NotFound("no-such-invoice", invoice=one.id)
+    try:
+        return await invoice_pdf(ctx, one.id)
+    except DetailsMissing as missing:  # only the seller can give them
+        raise Conflict("invoice-not-ready") from missing
 
 
 @operation("my reports", "GET /me/reports", Role.DRIVER)

@@ -18,6 +18,8 @@ LINE_NAMES = {
     "MIN_PRICE": translatable("Raised to the minimum price"),
     "MAX_PRICE": translatable("Lowered to the maximum price"),
     "ROAMING": translatable("Charging at another provider"),
+    "FEE": translatable("Monthly fee"),
+    "ONE_OFF": translatable("One-off item"),
     "SESSION": translatable("Charging session"),
 }
 _FIXED_UNITS = ("session", "reservation")

@@ -40,7 +40,6 @@ def _more_actions(ctx: PageRequest, name: str, *, has_history: bool) -> list[Pag
     links = {
         "driver link-vehicle": link_to(ctx, "driver link-vehicle", name=name),
         "fee add": link_to(ctx, "fee add", driver=name),
-        "driver print": link_to(ctx, "driver print", name=name),
         "driver export": PageLink(ctx.language.gettext("Download their data"), export),
         # Afterwards the page has another name, so the way back leads to the list.
         "driver erase": erase._replace(url=addresses.of_operation("driver erase", name=name, back="/drivers")),
@@ -93,11 +92,18 @@ def _link_routes(command: str, designer: Designer) -> list[PageRoute]:
     ]
 
 
+async def _fee_form(_: PageRequest) -> FormDesign:
+    return FormDesign(
+        fields=["name", "amount", "driver", "group", "currency", "vat", "first_month", "last_month", "once"]
+    )
+
+
 _FORMS = {"unlink": "drivers/revoke", "erase": "drivers/erase", "pay": "drivers/pay"}
 ROUTES = [
     PageRoute("GET", "/drivers/{key}", _driver),
     PageRoute("GET", "/drivers/{key}/export", _export),
     *_link_routes("driver link", functools.partial(_about_driver, "drivers/link")),
+    *form_routes("fee add", _fee_form),
     *_link_routes("driver lost-phone", _lost_phone_form),
     *(
         route

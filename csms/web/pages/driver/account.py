@@ -19,6 +19,10 @@ async def _history(ctx: PageRequest) -> web.Response:
     )
 
 
+async def _invoice(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run(invoices.my_invoice, id=ctx.request.match_info["id"]))
+
+
 async def _report(ctx: PageRequest) -> web.Response:
     month = ctx.request.match_info["month"]
     return await send_printable(await ctx.run(invoices.my_report_page, month=month, language=ctx.language.code))
@@ -44,6 +48,7 @@ async def _cards(ctx: PageRequest) -> web.Response:
 ROUTES = [
     PageRoute("GET", "/me/history", _history, Audience.DRIVER),
     PageRoute("GET", "/me/statements/{month}", _statement, Audience.DRIVER),
+    PageRoute("GET", "/me/invoices/{id}", _invoice, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}", _report, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}/csv", _report_csv, Audience.DRIVER),
     PageRoute("GET", "/me/history/{id}/signed", _signed, Audience.DRIVER),

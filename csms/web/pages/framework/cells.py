@@ -181,7 +181,7 @@ class _CellWriter(NamedTuple):
                 return Cell(language.day(value), "time")
             case time():
                 return Cell(language.time(value), "time")
-            case str() if name == "month" and re.fullmatch(r"[1-9]\d{3}-(0[1-9]|1[0-2])", value):
+            case str() if name.endswith("month") and re.fullmatch(r"[1-9]\d{3}-(0[1-9]|1[0-2])", value):
                 return Cell(language.month(value), "time", link=RecordLink(f"/months/{value}", "month show"))
             case str() if name == "month" and re.fullmatch(r"([\d-]{10})?\.\.([\d-]{10})?", value):
                 days = [day and language.day(date.fromisoformat(day)) for day in value.split("..")]

@@ -35,6 +35,7 @@ _FORMATS: dict[str | None, FieldKind] = {"password": "password", "date-time": "m
 _FORMATS |= {"time": "time", "time-of-day": "time"}
 _TYPES: dict[str | None, FieldKind] = {"object": "json", "array": "lines", "integer": "number", "number": "number"}
 _KINDS_OF_TEXT: dict[str, FieldKind] = {"month": "month", "daily": "time", "on": "date"}  # by the field's name
+_KINDS_OF_TEXT |= dict.fromkeys(("first_month", "last_month", "from_month"), "month")
 _SENT_WHEN_EMPTY = {("charger display", "text"), ("charger set-config", "value")}
 _MAX_KEPT_BYTES = 4 << 20  # a larger file must be chosen again
 

@@ -2,9 +2,11 @@ import json
 
 import pytest
 
+from tests.support.clients.wire import WireCharger
 from tests.support.money import charge, page_text, picked
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
+from tests.support.waiting import until
 
 
 @pytest.fixture
@@ -14,7 +16,7 @@ def clock():
 
 async def test_an_employer_pays_for_what_began_while_it_was_the_payer(alpha, wire, clock, driver, user):
     await alpha.yard(2, per_kwh="0.50")
-    await alpha.run("provider set", legal_name="Alpha", address="Street 1", vat_id="DE1", vat="20")
+    await alpha.run("provider set", legal_name="Alpha", address="Street 1", country="DE", vat_id="DE1", vat="20")
     await alpha.run("driver add", name="Acme", prepaid=True, address="Works 1")
     await alpha.run("driver set", name="Driver 0", paid_by="acme", employer_email="fleet@example.org")
     await alpha.run("driver set", name="Driver 1", paid_by="Acme", address="Home 7", iban="DE89370400440532013000")
@@ -53,6 +55,8 @@ async def test_an_employer_pays_for_what_began_while_it_was_the_payer(alpha, wir
     assert (await employee.get("/me/reports/2026-11/csv")).text.count("CP0") == 1
     assert f"quoting {invoice['payment_reference']}" in (await employer.get("/me/history")).text
     assert (await employee.get(f"/me/invoices/{invoice['id']}")).status == 404
+    async with employer.http.get(f"{alpha.api_url}/me/invoices/{invoice['id']}") as response:
+        assert (response.content_type, (await response.read())[:5]) == ("application/pdf", b"%PDF-")
     for path in ("/driver-invoices?unpaid=yes", f"/invoices/{invoice['id']}", "/drivers/Acme"):
         assert invoice["number"] in (await admin.get(path)).text
 
@@ -66,3 +70,26 @@ async def test_an_employer_pays_for_what_began_while_it_was_the_payer(alpha, wir
     assert (erased["invoices_kept"], left["address"], left["iban"], left["paid_by"]) == (1, None, None, None)
     await alpha.run("driver erase", name="Acme", anyway=True)
     assert (await alpha.run("invoice show", id=invoice["id"]))["buyer"] == shown["buyer"]
+
+
+async def test_an_employer_pays_for_roaming_and_its_drivers_share_its_credit(alpha, beta, wire, clock, stack):
+    await alpha.yard(2, per_kwh="0.50")
+    await beta.yard(per_kwh="0.25")
+    await alpha.pair(beta)
+    await alpha.run("driver add", name="Acme", prepaid=True)
+    await alpha.run("driver pay", name="Acme", amount="10")
+    for name in ("Driver 0", "Driver 1"):
+        await alpha.run("driver set", name=name, paid_by="Acme")
+    await clock.jump(7200)
+    stack.push_async_callback((abroad := await WireCharger(beta, "CP0", "1.6").connect()).drop)
+    await charge(abroad, "ALPHA*T0", 10_000, clock.stamp(60), clock.stamp(1))
+    bills = await until(lambda: alpha.run("bill list", driver="Acme"))
+    assert picked(bills, "charged_by", "gross") == [("Driver 0", "3.00")]
+    assert await alpha.column("driver charges", "cost", name="Driver 0") == ["3.00"]
+    assert await alpha.run("driver charges", name="Acme") == []
+
+    for n in range(2):  # each car has used 3.60 of the 7.00 that is left
+        await (charger := await wire(f"CP{n}")).start(f"T{n}")
+        await clock.jump(1800)
+        await charger.report(7000)
+    await until(lambda: alpha.db.fetchval("select count(*) from sessions where not allowed"), 2)
