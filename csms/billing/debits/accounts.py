@@ -1,0 +1,43 @@
+"""Reading what an owner's drivers owe, with their mandates and earlier debits."""
+
+from collections import defaultdict
+
+from csms.accounts.ledger import LedgerAccount, balance_sql
+from csms.billing.debits.planning import DebtorAccount, OpenInvoice
+from csms.billing.debits.returns import EarlierDebit
+from csms.billing.debits.settling import PENDING_DEBIT_SQL
+from csms.db.pool import Db
+
+# Both are in euros, and of the driver `d`.
+BALANCE_SQL = f"""(select coalesce({balance_sql(LedgerAccount.DRIVER_RECEIVABLE)}, 0) from ledger_entries
+                   where driver_id = d.id and currency = 'EUR')"""
+PENDING_SQL = "(select coalesce(sum(amount), 0) from debits where driver_id = d.id and state = 'pending')"
+
+
+async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -> list[DebtorAccount]:
+    """Return those of an owner's payers, or just the one, who owe on an invoice. Visitors pay by card."""
+    invoices, earlier = defaultdict(list), defaultdict(list)
+    for key, *invoice in await db.fetch(
+        f"""select driver_id, id, invoiceid, payment_reference, currency, due_on, owed, {PENDING_DEBIT_SQL}
+            from invoices i where owner_id = $1 and owed > 0 and due_on is not null
+            and driver_id between coalesce($2::bigint, 0) and coalesce($2, 9e18::bigint) order by id""",
+        owner_id,
+        driver_id,
+    ):
+        invoices[key].append(OpenInvoice(*invoice))
+    for key, *debit in await db.fetch(
+        """select driver_id, invoice_id, collect_on, iban, mandate, f.creditor_id,
+                  (returned_at at time zone provider_zone())::date, reason_code, released
+           from debits t join debit_files f on f.id = t.file_id
+           where driver_id = any($1) and state <> 'cancelled'
+           order by t.id""",
+        [*invoices],
+    ):
+        earlier[key].append(EarlierDebit(*debit))
+    drivers = await db.fetch(
+        f"""select id, name, address, country, iban, bic, mandate, mandate_date,
+                   case when mandate is null then 0 else {BALANCE_SQL} end as balance, {PENDING_SQL} as pending
+            from drivers d where id = any($1) and kind <> 'visitors' order by lower(name)""",
+        [*invoices],
+    )
+    return [DebtorAccount(**row, invoices=invoices[row["id"]], earlier=earlier[row["id"]]) for row in drivers]

@@ -1,0 +1,124 @@
+"""`csms debit create`, and `debit resume`, which allows it again after a restore."""
+
+import asyncio
+from datetime import date, timedelta
+from decimal import Decimal
+
+from pydantic import Field
+
+from csms.billing.debits import sepa
+from csms.billing.debits.accounts import debtor_accounts
+from csms.billing.debits.files import store_file
+from csms.billing.debits.planning import CollectionTerms, Omission, PlannedDebit, plan_debits
+from csms.billing.debits.views import Debit
+from csms.billing.transaction import accounting_for
+from csms.common.errors import Conflict, Invalid
+from csms.common.messages import Message
+from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
+from csms.operations.fields import Money, Worded
+from csms.tariffs.date_fields import Day
+from csms.tariffs.seller import PROVIDER, Seller, seller_of
+
+_MAX_AHEAD = timedelta(days=90)
+
+
+class NewDebitFile(Input):
+    """What to collect."""
+
+    on: Day | None = Field(None, description="Collect on this day what is due by then. By default, on each due date.")
+    used_elsewhere: bool = Field(
+        False, description="Also use old mandates, since another program has used them in the last 36 months."
+    )
+    dry_run: bool = Field(False, description="Show what would be collected, and change nothing.")
+
+
+class LeftOut(Output):
+    """An amount that is owed, but is not collected."""
+
+    driver: str
+    number: str
+    amount: Money
+    currency: str
+    reason: Worded
+
+
+class CreatedDebitFile(Output):
+    """A new file, and what is not in it."""
+
+    id: int | None
+    count: int
+    amount: Money
+    currency: str = "EUR"
+    debits: list[Debit]
+    left_out: list[LeftOut]
+    dry_run: bool
+
+
+class DebitsResumed(Output):
+    """Whether direct debits were held."""
+
+    resumed: bool
+
+
+@operation("debit create", "POST /debits", Role.FINANCE, example="--out debits.xml")
+async def create_debit_file(ctx: Context, given: NewDebitFile) -> CreatedDebitFile:
+    """Make a SEPA direct debit file for what drivers owe on invoices. Upload it to your bank.
+
+    What is in an earlier file is not collected again.
+    """
+    tx, seller = await accounting_for(ctx), await seller_of(ctx.db, ctx.owner_id or PROVIDER)
+    terms, ctx.dry_run = _terms(seller, given, ctx.now.astimezone(tx.zone).date()), given.dry_run
+    if since := await ctx.db.fetchval("select debits_held_since from owners where id = $1", seller.owner_id):
+        raise Conflict("debits-held", day=since.astimezone(tx.zone).date().isoformat())
+    debtors = await debtor_accounts(ctx.db, seller.owner_id)
+    plan = await asyncio.to_thread(lambda: [each for debtor in debtors for each in plan_debits(debtor, terms)])
+    debits = [each for each in plan if isinstance(each, PlannedDebit)]
+    if not (debits or given.dry_run):
+        query = "select max(file_id) from debits t join debit_files f on f.id = file_id where owner_id = $1 and state = 'pending'"
+        last = await ctx.db.fetchval(query, seller.owner_id)
+        raise Conflict("nothing-new-to-collect" if last else "nothing-to-collect", id=last)
+    return CreatedDebitFile(
+        id=None if given.dry_run else await store_file(tx, seller, terms, debits),
+        count=len(debits),
+        amount=sum((debit.amount for debit in debits), Decimal("0.00")),
+        debits=[*map(_debit_view, debits)],
+        left_out=[_left_out(each) for each in plan if isinstance(each, Omission)],
+        dry_run=given.dry_run,
+    )
+
+
+@operation("debit resume", "POST /debit-resumption", Role.FINANCE)
+async def resume_debits(ctx: Context, _: NoInput) -> DebitsResumed:
+    """Allow direct debits again after a restore.
+
+    First see that every debit which your bank has received since the backup is booked here as paid.
+    """
+    update = "update owners set debits_held_since = null where id = $1 and debits_held_since is not null returning true"
+    return DebitsResumed(resumed=bool(await ctx.db.fetchval(update, ctx.owner_id or PROVIDER)))
+
+
+def _terms(seller: Seller, given: NewDebitFile, today: date) -> CollectionTerms:
+    details = {"--legal-name": seller.legal_name, "--iban": seller.iban, "--creditor-id": seller.creditor_id}
+    if not (seller.legal_name and seller.iban and seller.creditor_id):
+        raise Conflict("debit-lacks-creditor", flags=[flag for flag, value in details.items() if not value])
+    if not sepa.is_in_sepa(seller.iban):
+        raise Conflict("debit-outside-sepa")
+    first, last = sepa.business_day(sepa.business_day(today) + timedelta(days=1)), today + _MAX_AHEAD
+    if given.on and not first <= sepa.business_day(given.on) <= last:
+        raise Invalid("debit-day-out-of-range", first=first.isoformat(), last=last.isoformat(), field="on")
+    return CollectionTerms(seller.iban, seller.creditor_id, today, given.on, given.used_elsewhere)
+
+
+def _debit_view(debit: PlannedDebit) -> Debit:
+    return Debit(
+        driver=debit.debtor.name,
+        number=debit.invoice.number,
+        amount=debit.amount,
+        collect_on=debit.collect_on,
+        note=Message("debit-tried-again") if debit.is_retry else None,
+    )
+
+
+def _left_out(omission: Omission) -> LeftOut:
+    debtor, invoice, amount, reason = omission
+    return LeftOut(driver=debtor.name, number=invoice.number, amount=amount, currency=invoice.currency, reason=reason)

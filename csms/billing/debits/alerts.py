@@ -1,0 +1,35 @@
+"""Alerts about direct debits. Each is about a file."""
+
+from datetime import datetime, timedelta
+
+from csms.billing.debits.accounts import PENDING_SQL
+from csms.common.messages import Message
+from csms.db.pool import Db
+from csms.events.alert_types import AlertKey, AlertType
+
+_NEWS_EXPECTED = timedelta(days=45)  # some look at the bank's statement only once a month
+_OWED_SQL = "(select coalesce(sum(owed), 0) from invoices where driver_id = d.id and currency = 'EUR')"
+# What was paid beyond all invoices. It goes when it is refunded, or when the next invoice has used it.
+_CREDIT_SQL = """((select sum(amount) from payments where invoice_id = t.invoice_id) > i.amount
+                  and (select sum(amount) from payments where driver_id = t.driver_id and currency = 'EUR')
+                      > (select sum(amount) from invoices where driver_id = t.driver_id and currency = 'EUR'))"""
+_QUERIES = {
+    "debit-file-not-booked": "select file_id, count(*) from debits where state = 'pending' and collect_on < $1 group by 1",
+    "debit-file-paid-twice": f"""
+        select file_id, count(*) from debits t join invoices i on i.id = t.invoice_id
+        where t.file_id in (select id from debit_files where cancelled_at > $1::date - 365) and t.state = 'collected'
+          and {_CREDIT_SQL} group by 1""",
+    "debit-file-too-much": f"""
+        select file_id, count(*) from debits t join drivers d on d.id = t.driver_id
+        where t.state = 'pending' and t.collect_on >= $1 and {PENDING_SQL} > {_OWED_SQL} group by 1""",
+}
+
+
+async def debit_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
+    """Return the alerts about direct debits that should be open now."""
+    found: dict[AlertKey, Message] = {}
+    if await db.fetchval("select exists (select from debit_files)"):
+        for code, query in _QUERIES.items():
+            for file_id, count in await db.fetch(query, (now - _NEWS_EXPECTED).date()):
+                found[AlertType.DEBIT, f"debit {file_id}"] = Message(code, count=count)
+    return found
