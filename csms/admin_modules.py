@@ -9,6 +9,8 @@ _MODULES = {
     "billing.admin": "assignments bills invoices ledger month_end months payments printing provider "
     "repricing review statements",
     "billing.bank.admin": "entries statement_files",
+    "billing.debits.admin": "create stored",
+    "billing.reminders": "admin",
     "billing.driver_invoices": "admin",
     "billing.owners": "admin",
     "billing.pdfs": "admin",
@@ -25,6 +27,7 @@ _MODULES = {
     "maintenance.privacy": "driver_export erasure",
     "metering.admin": "meters",
     "notifications.admin": "email webhooks",
+    "notifications.invoices": "admin",
     "operations": "audit",
     "power": "connector_activity",
     "power.admin": "capabilities charger_test feeders history needs priority_log priority_report reports retirement "

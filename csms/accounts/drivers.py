@@ -16,7 +16,7 @@ from csms.operations.declare import Context, Input, Output, Role
 from csms.operations.fields import Email, LanguageCode, Name, Names, Text, Unaudited
 from csms.operations.imports.rows import Refusals
 from csms.operations.owners.labels import OwnerLabel
-from csms.operations.party_fields import Country, Iban, MandateId
+from csms.operations.party_fields import Bic, Country, Iban, MandateId
 from csms.operations.permissions import require_role_for
 from csms.tariffs.date_fields import Day
 
@@ -26,7 +26,7 @@ DRIVERS_SQL = """select d.*, owner_label(d.owner_id) as owner,
                         (select name from drivers where id = d.payer_id) as paid_by
                  from (select * from drivers where kind = 'driver') d"""
 # What the role finance alone may change, and what it may change as well as the operator.
-FINANCE_FIELDS = frozenset({"iban", "mandate", "mandate_date", "paid_by"})
+FINANCE_FIELDS = frozenset({"iban", "bic", "mandate", "mandate_date", "paid_by"})
 _SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id", "employer_email"})
 _NOT_COLUMNS = frozenset({"group"})
 
@@ -55,6 +55,7 @@ class DriverFields(OneDriver):
     country: Country | None = Field(None, description="The country, such as DE.")
     vat_id: Annotated[Text | None, Unaudited] = Field(None, description="Their VAT id, if they are a business.")
     iban: Annotated[Iban | None, Unaudited] = Field(None, description="Their bank account, for direct debits.")
+    bic: Annotated[Bic | None, Unaudited] = Field(None, description="Their bank's BIC. Only needed outside the EEA.")
     mandate: Annotated[MandateId | None, Unaudited] = Field(
         None, description="The reference of the SEPA mandate that they signed."
     )
@@ -86,6 +87,7 @@ class Driver(Output):
     country: str | None
     vat_id: str | None
     iban: str | None
+    bic: str | None
     mandate: str | None
     mandate_date: date | None
     employer_email: str | None

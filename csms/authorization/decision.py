@@ -22,6 +22,7 @@ class TokenStatus(StrEnum):
     BLOCKED = "blocked"
     EXPIRED = "expired"
     NO_CREDIT = "no-credit"
+    OVERDUE = "overdue"
     UNKNOWN = "unknown"
     NOT_HERE = "not-at-this-site"
     IN_USE = "in-use"
@@ -90,7 +91,7 @@ class Decision:
     @property
     def needs_emergency_level(self) -> bool:
         """Whether it is refused for a reason that does not hold for an emergency vehicle."""
-        return self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT)
+        return self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT, TokenStatus.OVERDUE)
 
     def as_refusal(self, status: TokenStatus) -> "Decision":
         """Return a copy that is refused, and so has no priority."""

@@ -18,6 +18,7 @@ _REASONS = {
     TokenStatus.BLOCKED: "refusal-blocked",
     TokenStatus.EXPIRED: "refusal-expired",
     TokenStatus.NO_CREDIT: "refusal-no-credit",
+    TokenStatus.OVERDUE: "refusal-overdue",
     TokenStatus.UNKNOWN: "refusal-unknown",
     TokenStatus.NOT_HERE: "refusal-not-here",
     TokenStatus.IN_USE: "refusal-in-use",

@@ -1,6 +1,7 @@
 """The commands that do more than send one request: they read or save a local file, or follow something as it runs."""
 
 import contextlib
+import os
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -122,6 +123,23 @@ def _watch_documents() -> None:
             click.echo(f"PDFs that cannot be made yet: {count['waiting']}. See: csms alert list", err=True)
 
 
+def _create_debit_file(spec: CommandSpec, fields: Record, flags: Record) -> Any:
+    """Make a file and save it. If there is nothing to collect, list who is left out."""
+    if fields.get("dry_run"):
+        return call(spec, fields)
+    if not flags["out"]:
+        raise click.MissingParameter(param_hint="'--out'", param_type="option")
+    if not os.access(flags["out"].parent, os.W_OK) or flags["out"].is_dir():
+        raise Failure("cli-cannot-write", file=flags["out"])
+    if not flags["as_json"] and not (plan := call(spec, fields | {"dry_run": True}))["count"] and plan["left_out"]:
+        click.echo(f"{render(plan['left_out'])}\n")
+    created = call(spec, fields)
+    try:
+        return created | _download(manifest()["commands"]["debit get"], {"id": created["id"]}, flags)
+    except Failure as failure:
+        raise Failure("cli-debit-file-not-saved", reason=failure.message, id=created["id"]) from None
+
+
 def _check_link(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
     def fail() -> None:
         raise Failure("cli-link-broken", peer=check["peer"])
@@ -209,6 +227,8 @@ CUSTOM_COMMANDS = {
     **dict.fromkeys(("charger get-log", "charger update-firmware"), _JOBS),
     "charger log": CustomCommand(_follow_log, _flag("--follow", "Keep showing new messages until you press Ctrl-C.")),
     "charger test": CustomCommand(_follow_test),
+    "debit create": CustomCommand(_create_debit_file, _file_option("--out", "Save the result in this file.")),
+    "debit get": _DOWNLOAD,
     "event watch": CustomCommand(_watch_events),
     "file add": CustomCommand(_add_file),
     "invoice print": _DOWNLOAD._replace(run=_print_invoice),

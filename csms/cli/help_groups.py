@@ -20,6 +20,8 @@ TASKS = {
         "statement": "Show what each driver must pay for a month.",
         "month": "Check, print and close the bills of a month.",
         "bank": "Book the payments in the bank's statements.",
+        "debit": "Collect what drivers owe by direct debit.",
+        "reminder": "Remind drivers of overdue invoices, and block them.",
         "bill": "Show what each charging session cost.",
         "invoice": "Manage invoices to drivers, and to and from roaming partners.",
         "fee": "Put monthly fees and one-off items on drivers' invoices.",

@@ -19,7 +19,8 @@ from csms.roaming.admin.roam import RoamingResult, commands_for, prices_in, read
 from csms.roaming.protocol import ScannedCharger
 from csms.sessions.remote import ConnectorUse, Hindrance, RefusalCause
 
-_NEAREST_FIRST = TokenStatus.NO_CREDIT, TokenStatus.NOT_HERE, TokenStatus.EXPIRED, *TokenStatus  # to being accepted
+# To being accepted.
+_NEAREST_FIRST = TokenStatus.OVERDUE, TokenStatus.NO_CREDIT, TokenStatus.NOT_HERE, TokenStatus.EXPIRED, *TokenStatus
 
 
 class MyScan(Input):

@@ -26,6 +26,7 @@ _BY_STATUS = {
     TokenStatus.BLOCKED: "advice-blocked",
     TokenStatus.EXPIRED: "advice-expired",
     TokenStatus.NO_CREDIT: "advice-no-credit",
+    TokenStatus.OVERDUE: "advice-overdue",
     TokenStatus.UNKNOWN: "advice-no-card",
     TokenStatus.NOT_HERE: "advice-not-here",
     TokenStatus.IN_USE: "advice-too-many",

@@ -16,6 +16,7 @@ _PATTERNS: dict[str, str] = {
     AlertType.SIGNATURES: r"site (?P<site>.+)|(?P<provider>.+)",
     AlertType.DETAILS_MISSING: r"peer (?P<peer>.+)|owner (?P<owner>.+)|(?P<provider>.+)",
     AlertType.VAT_UNKNOWN: r"tariff (?P<tariff>.+)",
+    AlertType.DEBIT: r"debit (?P<debit>\d+)",
     AlertType.PRICES_MISSING: r"(?P<prices>.+)",
     AlertType.REFUSED_AT_PEER: r"authorization \d+ at (?P<peer>.+)",
 }

@@ -29,6 +29,7 @@ class AlertType(StrEnum):
     ZONE_IN_DOUBT = "time-zone-in-doubt"
     DETAILS_MISSING = "invoice-details-missing"
     VAT_UNKNOWN = "vat-unknown"
+    DEBIT = "direct-debit"
     PRICES_MISSING = "prices-missing"
     SIGNATURES = "signed-readings"
     REFUSED_AT_PEER = "refused-token-at-peer"

@@ -21,6 +21,7 @@ HEALTH_ALERTS = (
     AlertType.ZONE_IN_DOUBT,
     AlertType.DETAILS_MISSING,
     AlertType.VAT_UNKNOWN,
+    AlertType.DEBIT,
     AlertType.PRICES_MISSING,
     AlertType.SIGNATURES,
     AlertType.REFUSED_AT_PEER,

@@ -3,12 +3,14 @@
 from datetime import datetime, timedelta
 
 from csms.billing.alerts import billing_alerts
+from csms.billing.debits.alerts import debit_alerts
 from csms.common.messages import Message
 from csms.db.pool import Db, transaction
 from csms.energy_prices.series.gaps import price_alerts
 from csms.events import alerts
 from csms.events.alert_types import AlertKey, AlertType
 from csms.notifications import mail
+from csms.notifications.invoices import letters
 from csms.services import Services
 from csms.sessions.signed.alerts import signature_alerts
 
@@ -33,9 +35,9 @@ class HealthMonitor:
             return
         found, stored = await _charger_alerts(pool, now), dict[int | None, dict[AlertKey, str]]()
         found.setdefault(None, {}).update(await _delivery_alerts(pool, now) | await billing_alerts(pool, now))
-        found[None] |= await price_alerts(pool, now)
         for site_id, key, message in await signature_alerts(pool):
             found.setdefault(site_id, {})[key] = message
+        found[None] |= await price_alerts(pool, now) | await debit_alerts(pool, now)
         for site_id, condition, subject, text in await pool.fetch(
             """select s.id, condition, subject, details->>'text' from alerts a left join sites s on s.id = a.site_id
                where cleared_at is null and condition = any($1)""",
@@ -82,7 +84,7 @@ async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     for name, state, error in await db.fetch(query, since):
         error = Message.of(error)
         found[AlertType.WEBHOOK_FAILS, name] = error if state == "on" else Message("webhook-given-up", reason=error)
-    query = "select last_error from outbox where lane = $1 and posted_at < $2 order by id limit 1"
-    if error := await db.fetchval(query, mail.KIND, since):
+    query = "select last_error from outbox where lane = any($1) and posted_at < $2 order by id limit 1"
+    if error := await db.fetchval(query, [mail.KIND, letters.LANE], since):
         found[AlertType.EMAIL_FAILS, "email"] = Message.of(error)
     return found

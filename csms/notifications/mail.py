@@ -1,6 +1,7 @@
 """Sends email, through the outbox and one SMTP server."""
 
 import secrets
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from email.headerregistry import Address
 from email.message import EmailMessage
@@ -26,6 +27,14 @@ KIND = "email"  # of its outbox messages, which all share one lane of this name
 _TIMEOUT_SECONDS = 30
 
 
+class Attachment(NamedTuple):
+    """A file in an email."""
+
+    name: str
+    content_type: str
+    content: bytes
+
+
 class Mail(NamedTuple):
     """An email in plain text."""
 
@@ -34,6 +43,8 @@ class Mail(NamedTuple):
     text: str
     language: str = ENGLISH
     provider: str = ""  # the sender's name, unless the settings give one
+    attachments: Sequence[Attachment] = ()  # the outbox holds no files: such an email is written as it is sent
+    is_from_owner: bool = False  # the name in the settings is then not the sender's
 
 
 async def provider_name(db: Db) -> str:
@@ -55,6 +66,7 @@ class Mailer:
 
         Its text may hold a link that signs in, so it waits encrypted.
         """
+        assert not mail.attachments
         now, stored = self._clock.now(), mail._replace(text=self._vault.encrypt(mail.text))
         body = {"mail": [*stored], "id": secrets.token_hex(16), "posted": now.timestamp()}
         await post(db, OutboxMessage(KIND, KIND, body | {"until": (now + lifetime).timestamp()}), now)
@@ -105,7 +117,9 @@ class Mailer:
         message, (name, sender) = EmailMessage(), parseaddr(self._sender)
         user, _, domain = sender.rpartition("@")
         try:
-            message["From"] = self._sender if name else Address(printable(mail.provider), user, domain)
+            message["From"] = (
+                self._sender if name and not mail.is_from_owner else Address(printable(mail.provider), user, domain)
+            )
             message["To"], message["Subject"] = mail.to, printable(mail.subject)
         except (ValueError, LookupError, AttributeError):
             raise Conflict("mail-address-unwritable") from None
@@ -113,6 +127,9 @@ class Mailer:
         message["Message-ID"] = f"<{message_id}@{domain}>"
         message["Auto-Submitted"] = "auto-generated"  # so that nobody's holiday notice answers
         message.set_content(mail.text, cte="quoted-printable")
+        for file in mail.attachments:
+            maintype, subtype = file.content_type.split("/")
+            message.add_attachment(file.content, maintype=maintype, subtype=subtype, filename=file.name)
         message["Content-Language"] = mail.language.replace("_", "-")
         return message
 

@@ -12,12 +12,13 @@ from csms.events.log import Event, EventFollower, EventType
 from csms.notifications import driver_mail, mail, sign_in_mail, webhooks
 from csms.notifications.alert_mail import AlertMail
 from csms.notifications.health_monitor import HealthMonitor
+from csms.notifications.invoices.service import InvoiceMailer
 from csms.services import Services
 from csms.settings import Settings
 
 
 class Notifier:
-    """Holds the senders of webhooks and email, and the task that checks for alerts."""
+    """Holds the senders of webhooks and email, and the task that checks for alerts and invoices to mail."""
 
     def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
         self._services, self._health = services, HealthMonitor(services)
@@ -27,7 +28,9 @@ class Notifier:
         self.parts = self._webhooks, self._mailer
         self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
         self.senders[sign_in_mail.KIND] = functools.partial(sign_in_mail.deliver_sign_in_mail, services, self._mailer)
-        self.task = PeriodicTask("alerts", self._check_alerts, services.clock, every_seconds=15)
+        self._invoices = InvoiceMailer(services, self._mailer)
+        self.senders |= self._invoices.senders
+        self.task = PeriodicTask("alerts", self._do_due_work, services.clock, every_seconds=15)
 
     def follower(self, wake_outbox: Callable[[], None]) -> EventFollower:
         """Return the follower of the event log. One serves every purpose here, as each polls the log every second."""
@@ -40,10 +43,11 @@ class Notifier:
         if event.kind is EventType.SESSION_ENDED:
             await _add_to_totals(db, event)
 
-    async def _check_alerts(self) -> None:
+    async def _do_due_work(self) -> None:
         await self._health.check()
         if self._mailer.is_set_up:
             await self._alert_mail.send_due()
+        await self._invoices.queue_due()
 
 
 async def _add_to_totals(db: Connection, ended: Event) -> None:

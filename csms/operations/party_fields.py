@@ -9,7 +9,7 @@ from typing import Annotated
 
 from babel import Locale
 from pydantic import AfterValidator
-from stdnum import iban
+from stdnum import bic, iban
 from stdnum.eu import at_02
 
 from csms.common.errors import BadValue
@@ -39,6 +39,12 @@ def _iban(text: str) -> str:
     return str(iban.compact(text))
 
 
+def _bic(text: str) -> str:
+    if not text.isascii() or not bic.is_valid(text):
+        raise BadValue("not-a-bic")
+    return str(bic.compact(text))
+
+
 def _creditor_id(text: str) -> str:
     if not re.fullmatch(r"[A-Z]{2}\d\d[A-Z\d]{4,31}", compact := at_02.compact(text), re.ASCII) or not at_02.is_valid(
         compact
@@ -55,5 +61,6 @@ def _mandate(text: str) -> str:
 
 Country = Annotated[Text, AfterValidator(lambda text: text and _country(text))]
 Iban = Annotated[Text, AfterValidator(lambda text: text and _iban(text))]
+Bic = Annotated[Text, AfterValidator(lambda text: text and _bic(text))]
 CreditorId = Annotated[Text, AfterValidator(lambda text: text and _creditor_id(text))]
 MandateId = Annotated[Text, AfterValidator(lambda text: text and _mandate(text))]

@@ -76,5 +76,7 @@ async def answer_as_authority(services: Services, asker: Peer, name: str) -> Hom
 
 def _refusal(decision: Decision) -> HomeAnswer:
     """Give a refusal as a peer may see it. A token that is kept to some of our sites is blocked everywhere else."""
+    if decision.status is TokenStatus.OVERDUE:
+        return HomeAnswer(TokenStatus.NO_CREDIT)
     is_told = decision.status in (TokenStatus.EXPIRED, TokenStatus.NO_CREDIT, TokenStatus.UNKNOWN)
     return HomeAnswer(decision.status if is_told else TokenStatus.BLOCKED)

@@ -49,9 +49,10 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
         allowed = True
         if decision := own.get(s["id"]):
             level = highest([level, decision.priority, s["bought_priority"]])
-            has_run_out = decision.accepted and s["payer_id"] in out_of_credit
+            may_go_on = decision.accepted or decision.status is TokenStatus.OVERDUE  # a block strands no car half full
+            has_run_out = may_go_on and s["payer_id"] in out_of_credit
             lacks_credit = decision.status is TokenStatus.NO_CREDIT or has_run_out
-            allowed = is_emergency(level) if lacks_credit else decision.accepted
+            allowed = is_emergency(level) if lacks_credit else may_go_on
         # Whoever came as an emergency vehicle may finish.
         if s["in_kept_bay"] and not is_emergency(highest([level, s["priority"]])):
             allowed = False

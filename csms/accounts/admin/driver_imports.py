@@ -44,7 +44,7 @@ class DriverFile(DatedSheetInput):
     file: Upload = Field(
         description="A CSV file or a workbook with the column name. "
         "It may also have email, reference, group, prepaid, language, "
-        "address, country, vat_id, iban, mandate, mandate_date and employer_email."
+        "address, country, vat_id, iban, bic, mandate, mandate_date and employer_email."
     )
 
 

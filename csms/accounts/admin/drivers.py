@@ -65,6 +65,8 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
     await move_driver(ctx, changes.name)
     driver = await find_driver(ctx, changes.name)
     columns = changes.columns() | {"name": changes.rename or driver.name}
+    if columns.get("iban", driver.iban) != driver.iban:
+        columns.setdefault("bic", None)
     if columns.get("iban", "") is None:
         columns["mandate"] = None
     if columns.get("mandate", "") is None and driver.mandate:

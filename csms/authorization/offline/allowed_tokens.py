@@ -25,11 +25,11 @@ from csms.fleet.commands import ListEntry
 
 
 class OutOfCredit(NamedTuple):
-    """The prepaid drivers and the peers who have no credit left."""
+    """The prepaid drivers and the peers who have no credit left, and the drivers who are blocked for a debt."""
 
     drivers: frozenset[int]
     peers: frozenset[int]
-    is_possible: bool  # there is a prepaid driver, or a peer with a credit limit
+    is_possible: bool  # there is a prepaid or blocked driver, or a peer with a credit limit
 
 
 class _ExternalVehicle(NamedTuple):
@@ -46,8 +46,9 @@ _External = dict[tuple[int, str], _ExternalVehicle]  # by its peer and the key o
 async def read_out_of_credit(db: Db) -> OutOfCredit:
     """Read who has no credit left."""
     drivers = await db.fetch(
-        f"""select d.id, {has_credit_sql("payer.id")} from drivers d
-            join drivers payer on payer.id = coalesce(d.payer_id, d.id) where payer.prepaid"""
+        f"""select d.id, not (d.overdue or payer.overdue) and {has_credit_sql("payer.id")} from drivers d
+            join drivers payer on payer.id = coalesce(d.payer_id, d.id)
+            where payer.prepaid or payer.overdue or d.overdue"""
     )
     peers = [key for (key,) in await db.fetch("select id from peers where credit_limit is not null")]
     over_limit = frozenset([key for key in peers if await over_credit_limit(db, key)])

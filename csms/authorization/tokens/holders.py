@@ -15,6 +15,7 @@ TERMS = "valid_from", "valid_until", "site_ids", "parent", "max_concurrent"  # t
 # The token that comes closest to charging gives the reason.
 _REASONS = {
     TokenStatus.NO_CREDIT: "driver-has-no-credit",
+    TokenStatus.OVERDUE: "refusal-overdue",
     TokenStatus.EXPIRED: "driver-tokens-not-valid",
     TokenStatus.NOT_HERE: "driver-tokens-have-no-site",
     TokenStatus.BLOCKED: "driver-tokens-blocked",

@@ -79,7 +79,8 @@ async def decide_own(
 ) -> list[Decision]:
     """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used."""
     query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, payer.id as payer_id,
-                       payer.prepaid, coalesce(d.language, d.browser_language) as language
+                       payer.prepaid, d.overdue or payer.overdue as overdue,
+                       coalesce(d.language, d.browser_language) as language
                 from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
                 left join tokens t on t.id = {token_named_sql("given.uid")}
                 left join drivers d on d.id = {holder_sql("t.id", "$3")}
@@ -117,6 +118,8 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
     if token["id"] is None:
         return Decision(TokenStatus.UNKNOWN, token["given"])
     status = status_of(token, token["site_id"], now, lacks_credit=lacks_credit and not is_emergency(level))
+    if status is TokenStatus.ACCEPTED and token["overdue"] and not is_emergency(level):
+        status = TokenStatus.OVERDUE
     return Decision(
         status,
         token["uid"],

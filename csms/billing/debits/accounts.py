@@ -1,15 +1,18 @@
 """Reading what an owner's drivers owe, with their mandates and earlier debits."""
 
 from collections import defaultdict
+from datetime import date
 
 from csms.accounts.ledger import LedgerAccount, balance_sql
-from csms.billing.debits.planning import DebtorAccount, OpenInvoice
+from csms.billing.debits import sepa
+from csms.billing.debits.planning import CollectionTerms, DebtorAccount, OpenInvoice, PlannedDebit, plan_debits
 from csms.billing.debits.returns import EarlierDebit
 from csms.billing.debits.settling import PENDING_DEBIT_SQL
 from csms.db.pool import Db
+from csms.tariffs.seller import seller_of
 
 # Both are in euros, and of the driver `d`.
-BALANCE_SQL = f"""(select coalesce({balance_sql(LedgerAccount.DRIVER_RECEIVABLE)}, 0) from ledger_entries
+_BALANCE_SQL = f"""(select coalesce({balance_sql(LedgerAccount.DRIVER_RECEIVABLE)}, 0) from ledger_entries
                    where driver_id = d.id and currency = 'EUR')"""
 PENDING_SQL = "(select coalesce(sum(amount), 0) from debits where driver_id = d.id and state = 'pending')"
 
@@ -36,8 +39,18 @@ async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -
         earlier[key].append(EarlierDebit(*debit))
     drivers = await db.fetch(
         f"""select id, name, address, country, iban, bic, mandate, mandate_date,
-                   case when mandate is null then 0 else {BALANCE_SQL} end as balance, {PENDING_SQL} as pending
+                   case when mandate is null then 0 else {_BALANCE_SQL} end as balance, {PENDING_SQL} as pending
             from drivers d where id = any($1) and kind <> 'visitors' order by lower(name)""",
         [*invoices],
     )
     return [DebtorAccount(**row, invoices=invoices[row["id"]], earlier=earlier[row["id"]]) for row in drivers]
+
+
+async def debits_to_come(db: Db, owner_id: int, today: date, driver_id: int | None = None) -> dict[int, PlannedDebit]:
+    """Return what an owner's next file would collect, by the invoice's id."""
+    seller = await seller_of(db, owner_id)
+    if not (seller.iban and seller.creditor_id and sepa.is_in_sepa(seller.iban)):
+        return {}
+    terms = CollectionTerms(seller.iban, seller.creditor_id, today)
+    plan = (each for debtor in await debtor_accounts(db, owner_id, driver_id) for each in plan_debits(debtor, terms))
+    return {each.invoice.id: each for each in plan if isinstance(each, PlannedDebit)}

@@ -13,15 +13,18 @@ _OWED_SQL = "(select coalesce(sum(owed), 0) from invoices where driver_id = d.id
 _CREDIT_SQL = """((select sum(amount) from payments where invoice_id = t.invoice_id) > i.amount
                   and (select sum(amount) from payments where driver_id = t.driver_id and currency = 'EUR')
                       > (select sum(amount) from invoices where driver_id = t.driver_id and currency = 'EUR'))"""
+# The pending debits that take more than their drivers now owe.
+TOO_MUCH_SQL = (
+    f"debits t join drivers d on d.id = t.driver_id where t.state = 'pending' and {PENDING_SQL} > {_OWED_SQL}"
+)
 _QUERIES = {
-    "debit-file-not-booked": "select file_id, count(*) from debits where state = 'pending' and collect_on < $1 group by 1",
+    "debit-file-not-booked": """
+        select file_id, count(*) from debits where state = 'pending' and collect_on < $1 group by 1""",
     "debit-file-paid-twice": f"""
         select file_id, count(*) from debits t join invoices i on i.id = t.invoice_id
         where t.file_id in (select id from debit_files where cancelled_at > $1::date - 365) and t.state = 'collected'
           and {_CREDIT_SQL} group by 1""",
-    "debit-file-too-much": f"""
-        select file_id, count(*) from debits t join drivers d on d.id = t.driver_id
-        where t.state = 'pending' and t.collect_on >= $1 and {PENDING_SQL} > {_OWED_SQL} group by 1""",
+    "debit-file-too-much": f"select file_id, count(*) from {TOO_MUCH_SQL} and t.collect_on >= $1 group by 1",
 }
 
 

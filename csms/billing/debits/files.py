@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from csms.accounts.inserts import insert_rows
 from csms.billing.debits.pain008 import write_file
 from csms.billing.debits.planning import CollectionTerms, PlannedDebit
+from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import AccountingTransaction
 from csms.tariffs.seller import Seller
 
@@ -35,4 +36,5 @@ async def store_file(
         for end_to_end_id, debit in batch.items()
     ]
     await insert_rows(tx.db, "debits", rows)
+    await update_blocks(tx.db, {debit.debtor.id for debit in debits})
     return file_id

@@ -8,8 +8,8 @@ from anyascii import anyascii
 from dateutil.easter import easter
 
 # By an IBAN's first two letters.
-_EEA = frozenset("AT BE BG CY CZ DE DK EE ES FI FR GR HR HU IE IS IT LI LT LU LV MT NL NO PL PT RO SE SI SK".split())
-_OUTSIDE_EEA = frozenset("AD AL CH GB GI MC MD ME MK RS SM VA".split())
+_EEA = "AT BE BG CY CZ DE DK EE ES FI FR GR HR HU IE IS IT LI LT LU LV MT NL NO PL PT RO SE SI SK"
+_OUTSIDE_EEA = "AD AL CH GB GI MC MD ME MK RS SM VA"
 _HOLIDAYS = (1, 1), (5, 1), (12, 25), (12, 26)
 _POSTCODE = re.compile(r"\b(?:(?:[A-Z]{1,2}[- ]?)?\d{4,6}(?: ?[A-Z]{2}\b)?|[A-Z]{1,2}\d[A-Z\d]? ?\d[A-Z]{2})\b")
 
@@ -25,12 +25,12 @@ class PostalAddress(NamedTuple):
 
 def is_in_sepa(iban: str) -> bool:
     """Return whether the scheme reaches an account."""
-    return iban[:2] in _EEA | _OUTSIDE_EEA
+    return iban[:2] in f"{_EEA} {_OUTSIDE_EEA}".split()
 
 
 def needs_address(*ibans: str) -> bool:
     """Return whether a debit between these accounts must give the payer's address and BIC."""
-    return any(iban[:2] not in _EEA for iban in ibans)
+    return any(iban[:2] not in _EEA.split() for iban in ibans)
 
 
 def business_day(day: date) -> date:

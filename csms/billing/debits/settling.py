@@ -20,6 +20,9 @@ async def settle_debits(tx: AccountingTransaction, debit_ids: Collection[int], p
             payment_id = await _book(tx, debit, 1, paid_at)
             update = "update debits set state = 'collected', payment_id = $2 where id = $1"
             await tx.db.execute(update, debit["id"], payment_id)
+        if debit["state"] == "cancelled":  # the bank has the file after all, so its other debits are on their way too
+            update = "update debits set state = 'pending' where file_id = $1 and state = 'cancelled'"
+            await tx.db.execute(update, debit["file_id"])
         payment_ids.append(payment_id)
     return payment_ids
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from decimal import Decimal
 
 from csms.billing.driver_invoices.allocation import still_owed
+from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
 from csms.db.pool import Row
@@ -38,6 +39,7 @@ async def update_owed(tx: AccountingTransaction, driver_ids: Collection[int], *,
                     details = {"invoice_id": invoice_id, "driver_id": account["driver_id"]}
                     paid.append(Event(EventType.DRIVER_INVOICE_PAID, tx.now, details=details))
     await tx.db.executemany("update invoices set owed = $2, state = $3 where id = $1", changes)
+    await update_blocks(tx.db, driver_ids)
     await append_all(tx.db, paid)
 
 

@@ -8,9 +8,10 @@ from pydantic import Field
 from csms.billing.invoices.vat import VatTotal
 from csms.billing.invoices.views import InvoicePayment, bills_on
 from csms.billing.views import BillView
+from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.operations.declare import Output
-from csms.operations.fields import Money
+from csms.operations.fields import Money, Worded
 
 
 class DriverInvoice(Output):
@@ -29,6 +30,8 @@ class DriverInvoice(Output):
     currency: str
     payment_reference: str
     state: Literal["open", "paid", "credited", "written-off"]
+    mailed_at: datetime | None
+    not_mailed: Worded | None = Field(description="Why its last email was not sent.")
 
 
 class InvoicedItem(Output):
@@ -55,11 +58,13 @@ async def driver_invoices(db: Db, condition: str, *values: object) -> list[Drive
     rows = await db.fetch(
         f"""select i.id, i.invoiceid as number, d.name as driver, to_char(i.month, 'YYYY-MM') as month, i.issued_at,
                    case when credit_note then 'credit-note' when receipt then 'receipt' else 'invoice' end as kind,
-                   i.due_on, i.amount, i.owed, i.currency, i.payment_reference, i.state, i.driver_id
+                   i.due_on, i.amount, i.owed, i.currency, i.payment_reference, i.state, i.driver_id,
+                   (select sent_at from invoice_mails where invoice_id = i.id) as mailed_at,
+                   (select problem from invoice_mails where invoice_id = i.id) as problem
             from invoices i join drivers d on d.id = i.driver_id where {condition}""",
         *values,
     )
-    return [DriverInvoice(**row) for row in rows]
+    return [DriverInvoice(**row, not_mailed=row["problem"] and Message.of(row["problem"])) for row in rows]
 
 
 async def driver_invoice_named(db: Db, name: int | str) -> DriverInvoice | None:

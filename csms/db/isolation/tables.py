@@ -77,6 +77,7 @@ TABLES = {
     # Invoices
     **dict.fromkeys(("invoice_bills", "invoice_items", "invoice_documents", "disputed_bills"), _INVOICE),
     "documents_to_make": _INVOICE,
+    **dict.fromkeys(("invoice_mails", "reminders"), _INVOICE),
     "debit_files": OWN,
     "debits": _of("file_id", "debit_files"),
     "bank_entries": OWN,

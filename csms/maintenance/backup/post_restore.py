@@ -34,6 +34,8 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     # Invoice numbers may have no gaps, so a new series begins, named for this moment.
     series = int(f"{now.astimezone(UTC):%y%m%d%H%M%S}0000")
     await db.execute("update owners set last_invoice_number = greatest($1, last_invoice_number + 10000)", series)
+    # The bank may have files that we know nothing of, and payments may have been lost with them.
+    await db.execute("update owners set debits_held_since = least(debits_held_since, $1)", taken_at)
     # Chargers may have cached acceptances that we know nothing of.
     await invalidate_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.

@@ -15,6 +15,7 @@ from csms.power.priority_record.timing import Timing
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
     "driver": """select name, email, reference, prepaid, language, browser_language, page,
+                        address, country, vat_id, iban, bic, mandate, mandate_date, overdue as blocked_for_debt,
                         employer_email, (select name from drivers e where e.id = drivers.payer_id) as paid_by,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email
                  from drivers where id = $1""",
@@ -84,6 +85,11 @@ _SECTIONS = {
         from bank_entry_details t join bank_entries e on e.id = t.entry_id
         where {NAMES_DRIVER_SQL} and not exists (
             select from {MATCHED_SQL} where m.entry_id = e.id and y.driver_id is distinct from $1) order by e.id""",
+    "direct_debits": """select i.invoiceid as invoice, t.amount::text, collect_on, iban, mandate, t.state, reason_code
+                        from debits t join invoices i on i.id = t.invoice_id where t.driver_id = $1 order by t.id""",
+    "invoice_emails": """select i.invoiceid as invoice, m.sent_at, r.sent as reminders, r.reminded_on, r.block_on
+                         from invoices i join invoice_mails m on m.invoice_id = i.id
+                         left join reminders r on r.invoice_id = i.id where i.driver_id = $1 order by i.id""",
     "changes": """
         select at, operation, details, driver_id is not null as by_the_driver from audit_entries
         where driver_id = $1 or details->>'driver_id' = $1::text order by id""",

@@ -26,7 +26,7 @@ from csms.sessions.cost.session_costs import spent_by_driver
 _DELETED_FROM = """driver_group_members former_group_members fees driver_needs drivers_to_notify vehicle_requests
                    away_charges"""
 _EMPTIED = """email reference language browser_language address country vat_id iban mandate mandate_date
-              employer_email"""
+              bic employer_email"""
 _HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
                        where id in (select token_id from token_holders where driver_id = $1)
                          and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""
@@ -91,6 +91,9 @@ async def _erase(ctx: Context, db: Db, driver: Driver, given: ErasureRequest) ->
     await revoke_page(db, driver.id)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
+    await db.execute("update debits set iban = null, mandate = null where driver_id = $1", driver.id)
+    update = "update debit_files set xml = null where id in (select file_id from debits where driver_id = $1)"
+    await db.execute(update, driver.id)
     await db.execute("delete from outbox where kind = 'email' and body->'mail'->>0 = $1", driver.email)
     name = f"Erased driver {driver.id}"
     if await db.fetchval("select true from drivers where lower(name) = lower($1) and id <> $2", name, driver.id):

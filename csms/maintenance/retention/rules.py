@@ -61,9 +61,9 @@ TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
-        invoice_items invoice_documents debit_files debits
         bank_entries bank_matches late_payment_reports
         session_signatures meter_keys
+        invoice_items invoice_documents debit_files debits invoice_mails reminders
         tariff_versions tariff_assignments hourly_prices series_prices token_holders""",
     "grows only as people add to it, and they can remove from it or need its history": """
         installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters

@@ -34,11 +34,12 @@ _TOKEN_CODES = {
     "expired": "obstacle-expired",
     "not-at-this-site": "obstacle-not-at-this-site",
     "no-credit": "obstacle-no-credit",
+    "overdue": "refusal-overdue",
 }
 
 ObstacleKind = Literal[
     "no-charger", "never-connected", "switched-off", "offline", "out-of-service", "faulted", "reserved",
-    "too-little-current", "no-card", "blocked", "expired", "not-at-this-site", "no-credit", "only-bays",
+    "too-little-current", "no-card", "blocked", "expired", "not-at-this-site", "no-credit", "overdue", "only-bays",
 ]  # fmt: skip
 
 

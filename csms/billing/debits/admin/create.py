@@ -74,7 +74,8 @@ async def create_debit_file(ctx: Context, given: NewDebitFile) -> CreatedDebitFi
     plan = await asyncio.to_thread(lambda: [each for debtor in debtors for each in plan_debits(debtor, terms)])
     debits = [each for each in plan if isinstance(each, PlannedDebit)]
     if not (debits or given.dry_run):
-        query = "select max(file_id) from debits t join debit_files f on f.id = file_id where owner_id = $1 and state = 'pending'"
+        query = """select max(file_id) from debits t join debit_files f on f.id = file_id
+                   where f.owner_id = $1 and t.state = 'pending'"""
         last = await ctx.db.fetchval(query, seller.owner_id)
         raise Conflict("nothing-new-to-collect" if last else "nothing-to-collect", id=last)
     return CreatedDebitFile(

@@ -6,10 +6,12 @@ from typing import Annotated
 from pydantic import Field, StringConstraints
 
 from csms.accounts.drivers import Driver, OneDriver, find_driver
+from csms.billing.debits.alerts import TOO_MUCH_SQL
 from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.debits.views import FILES_SQL, DebitFile, DebitFileDetail, file_detail, find_file
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.operations.declare import Context, Download, Input, Role, operation
 from csms.operations.fields import RowId, Text
@@ -55,6 +57,8 @@ async def get_debit_file(ctx: Context, one: OneDebitFile) -> Download:
     await _require_not_booked(ctx.db, file)
     if (xml := await ctx.db.fetchval("select xml from debit_files where id = $1", file.id)) is None:
         raise Conflict("debit-file-withdrawn", id=file.id)
+    if count := await ctx.db.fetchval(f"select count(*) from {TOO_MUCH_SQL} and t.file_id = $1", file.id):
+        raise Conflict("error-in", place=file.message_id, reason=Message("debit-file-too-much", count=count))
     return Download.of(f"{file.message_id}.xml", xml)
 
 
@@ -87,7 +91,7 @@ async def record_return(ctx: Context, given: ReturnedDebit) -> DebitFileDetail:
     """Record that a debit was rejected or came back. Its invoice is then open again."""
     tx, file = await accounting_for(ctx), await find_file(ctx.db, given.id)
     query = """select t.id from debits t join invoices i on i.id = t.invoice_id
-               where t.file_id = $1 and lower(i.invoiceid) = lower($2)"""
+               where t.file_id = $1 and lower(i.invoiceid) = lower($2) and t.state <> 'cancelled'"""
     if (debit_id := await ctx.db.fetchval(query, file.id, given.number)) is None:
         raise NotFound("no-such-debit", id=file.id, number=given.number, field="number")
     await return_debit(tx, debit_id, given.reason_code, ctx.now)

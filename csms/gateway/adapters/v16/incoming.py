@@ -23,6 +23,7 @@ _STATUSES = {
     TokenStatus.BLOCKED: "Blocked",
     TokenStatus.EXPIRED: "Expired",
     TokenStatus.NO_CREDIT: "Blocked",
+    TokenStatus.OVERDUE: "Blocked",
     TokenStatus.IN_USE: "ConcurrentTx",
 }
 _WITHOUT_A_CAR = ("Available", "Reserved", "Unavailable", "Faulted")

@@ -25,6 +25,7 @@ _STATUSES = {
     TokenStatus.BLOCKED: "Blocked",
     TokenStatus.EXPIRED: "Expired",
     TokenStatus.NO_CREDIT: "NoCredit",
+    TokenStatus.OVERDUE: "NoCredit",
     TokenStatus.UNKNOWN: "Invalid",
     TokenStatus.NOT_HERE: "NotAtThisLocation",
     TokenStatus.IN_USE: "ConcurrentTx",

@@ -33,7 +33,9 @@ async def _file(ctx: PageRequest) -> web.Response:
     is_booked, shown = any(debit.state in ("collected", "returned") for debit in file.debits), as_data(file)
     is_new = file.state == "pending" and not is_booked
     without = [*["cancel"] * (not is_new), *["confirm"] * (file.state in ("collected", "returned"))]
-    return ctx.page("billing/debit", file=shown, is_new=is_new, **records.heading(ctx, RECORDS["debit"], shown, without))
+    return ctx.page(
+        "billing/debit", file=shown, is_new=is_new, **records.heading(ctx, RECORDS["debit"], shown, without)
+    )
 
 
 async def _download(ctx: PageRequest) -> web.Response:

@@ -235,6 +235,8 @@ class _CellWriter(NamedTuple):
             text = f"{name}: {language.message(supply) if part == str(supply) else part}"
         elif kind == "invoice" and isinstance(said := row.get("text"), Message) and "invoice" in said.values:
             link = links.to_record(kind, said.values["invoice"])
+        elif kind == "debit":
+            text, link = language.gettext("Direct debit file {id}", id=name), links.to_record(kind, name)
         elif kind == "grant":
             text, link = language.gettext("Grant {number}", number=name), RecordLink("/grants", "priority list")
         elif kind == "provider":

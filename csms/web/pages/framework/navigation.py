@@ -49,6 +49,7 @@ RECORDS = {
         RecordPage("peer", "peers", "id", ("check", "set"), shown=("balance",)),
         RecordPage("invoice", "invoices", "id", ("pay", "print"), title=translatable("Invoice {number}")),
         RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
+        RecordPage("debit", "debits", "id", (), title=translatable("Direct debit file {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
         RecordPage("owner", "owners", "name"),
         RecordPage("webhook", "webhooks", "name", ("test", "set")),

@@ -20,6 +20,7 @@ LOSSES = {
     "charger retire": translatable("It can no longer connect, and no car can charge on it."),
     "charger revoke-certificates": translatable("It can no longer log in with any of those certificates."),
     "circuit remove": translatable("Its limits are deleted, and so is its meter if it has one."),
+    "debit cancel": translatable("The next file collects its debits again. Be sure that your bank does not have it."),
     "driver erase": translatable("Their name, email address and cards are gone for good. They can no longer charge."),
     "driver lost-phone": translatable("Their link stops working, and their cards are blocked unless you keep them."),
     "driver remove": translatable("Their details and their personal link are deleted."),

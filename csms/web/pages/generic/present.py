@@ -138,6 +138,11 @@ async def _fee(ctx: PageRequest, keys: Keys) -> Present:
     return Present(values, without=["from_month", "last_month"] if fee.once else [])
 
 
+async def _reminders(ctx: PageRequest, _: Keys) -> Present:
+    settings = await ctx.run("reminder show")
+    return Present({"day": settings.days, "block_days": settings.block_days})
+
+
 async def _group(_: PageRequest, keys: Keys) -> Present:
     return Present({"rename": keys["name"]})
 
@@ -160,6 +165,7 @@ READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
     "meter set": _meter,
     "prices set": _price_series,
     "priority cap": _cap,
+    "reminder set": _reminders,
     "session need": _session_need,
     "site costs": _site_costs,
     "site set": _site,
