@@ -4,7 +4,7 @@ from importlib.resources import files
 import pytest
 
 from tests.support.clients.wire import agree
-from tests.support.provider import Refused
+from tests.support.provider import PASSWORD, Refused
 from tests.support.signed_records import Meter, reading
 from tests.support.waiting import until
 
@@ -121,3 +121,29 @@ async def test_the_night_price_splits_a_signed_energy_by_the_plain_readings(alph
     await charger.event("Ended", clock.stamp(minutes_ago=ten - 15), [sample])
     session = await alpha.session()
     assert (session["energy_wh"], session["flags"], session["cost"]) == (4000, [], "3.10")
+
+
+async def test_an_owner_manages_its_own_keys_and_a_new_charger_starts_afresh(alpha, wire):
+    await alpha.run("owner add", name="elm")
+    await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.30", vat="0", owner="elm")
+    await alpha.run("site add", name="elm", owner="elm", tariff="day")
+    await alpha.run("charger add", id="CP0", site="elm", password=PASSWORD)
+    await alpha.run("token add", id="T0", driver="Flat 1", owner="elm")
+    key = (await alpha.run("key add", name="elm", role="operator", owner="elm"))["key"]
+    charges, meter = Charges(alpha, await wire()), Meter()
+    await alpha.run("charger set-meter-key", key, id="CP0", public_key=Meter().key)
+    assert await charges.make(meter.pair(0, 1)) == ("invalid", 2000, "signature-invalid")
+    setting = {"key": "MeterPublicKey[1]", "readonly": True, "value": meter.key}
+    charges.charger.answer = lambda action, payload: (
+        (3, {"configurationKey": [setting]}) if action == "GetConfiguration" else agree(action, payload)
+    )
+    await alpha.run("charger fetch-meter-key", key, id="CP0")
+    await alpha.run("charger accept-meter-key", key, id="CP0")
+    assert await charges.outcome(1) == ("verified", 1000)
+
+    await charges.charger.drop()
+    await until(lambda: alpha.db.fetchval("select not online from chargers"))
+    await alpha.run("charger replace", id="CP0", new="CP1", password=PASSWORD, switched_off=True)
+    charges.charger, new = await wire("CP1"), Meter("M2")
+    assert await charges.make(new.with_key(new.pair(0, 1.5))) == ("verified", 1500)
+    assert meter.key.encode() in await alpha.download("session signed", id=1)
