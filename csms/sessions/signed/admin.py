@@ -53,7 +53,13 @@ class MeterKeyView(Output):
     public_key: str
 
 
-@operation("session signed", "GET /sessions/{id}/signed", Role.OPERATOR, example="17", scope=SiteScoped(id=SESSION))
+@operation(
+    "session signed",
+    "GET /sessions/{id}/signed",
+    Role.OPERATOR,
+    example="17 --out readings.xml",
+    scope=SiteScoped(id=SESSION),
+)
 async def download_signed(ctx: Context, one: OneSession) -> Download:
     """Download the signed readings of a charging session, for the Transparenzsoftware."""
     row = await ctx.db.fetchrow("select userid as token, signed_values from sessions where id = $1", one.id)

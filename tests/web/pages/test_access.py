@@ -19,6 +19,7 @@ KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/do/meter.test", "/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
 LEAD_ELSEWHERE += ("/do/site.savings",)
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/prices/", "/alerts/", "/chargers/{key}/log")
+ABSENT += ("/sessions/{key}/signed",)
 OPEN_TO_ALL = {
     "/me/manifest.json",
     "/sign-in",
@@ -80,7 +81,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
     needs |= {"/chargers/{key}/test": "viewer", "/sites/{key}/meters": "viewer"}
     needs |= {f"/do/{command.replace(' ', '.')}": role for command, role in ROLES.items()}
-    needs |= {"/drivers/{key}/export": "admin"}
+    needs |= {"/drivers/{key}/export": "admin", "/sessions/{key}/signed": "operator"}
     needs |= {"/months/{month}": "viewer"}
     needs |= {"/chargers/{key}/service": "viewer", "/chargers/{key}/log": "operator", "/firmware/install": "operator"}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]

@@ -38,7 +38,7 @@ async def _statement(ctx: PageRequest) -> web.Response:
 
 
 async def _signed(ctx: PageRequest) -> web.Response:
-    return await send_attachment(await ctx.run(account.my_signed, id=ctx.request.match_info["id"]))
+    return await send_attachment(await ctx.run(account.my_signed, id=ctx.request.match_info["key"]))
 
 
 async def _cards(ctx: PageRequest) -> web.Response:
@@ -51,6 +51,6 @@ ROUTES = [
     PageRoute("GET", "/me/invoices/{id}", _invoice, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}", _report, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}/csv", _report_csv, Audience.DRIVER),
-    PageRoute("GET", "/me/history/{id}/signed", _signed, Audience.DRIVER),
+    PageRoute("GET", "/me/history/{key}/signed", _signed, Audience.DRIVER),
     PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
 ]
