@@ -36,7 +36,8 @@ def click_parameter(spec: ParameterSpec) -> click.Parameter:
     elif kind in ("file", "path"):
         type_ = click.Path(readable=False)
     if spec["positional"]:
-        return click.Argument([spec["name"]], required=spec["required"], type=type_, help=spec["help"])
+        nargs = -1 if kind == "list" else 1
+        return click.Argument([spec["name"]], required=spec["required"], nargs=nargs, type=type_, help=spec["help"])
     if kind in ("flag", "switch"):
         flags = flag if kind == "flag" else f"{flag}/--no-{flag[2:]}"
         return click.Option([flags], is_flag=True, default=None, help=spec["help"])

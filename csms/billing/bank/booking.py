@@ -105,6 +105,19 @@ async def book_shares(tx: AccountingTransaction, entry: StoredEntry, shares: Ite
     return payment_ids
 
 
+async def tie_payments(
+    tx: AccountingTransaction, entry_id: int, own: Collection[int], earlier: Collection[int] = ()
+) -> None:
+    """Record that payments belong to an entry."""
+    await tx.db.execute(
+        """insert into bank_matches (entry_id, payment_id, is_own)
+           select $1, id, id = any($2) from unnest($2::bigint[] || $3::bigint[]) id on conflict do nothing""",
+        entry_id,
+        own,
+        earlier,
+    )
+
+
 async def record_match(
     tx: AccountingTransaction,
     entry: StoredEntry,
@@ -113,13 +126,7 @@ async def record_match(
     fee: Decimal | None = None,
 ) -> None:
     """Mark an entry as booked, by payments that it made or that were there. Post what the banks took."""
-    await tx.db.execute(
-        """insert into bank_matches (entry_id, payment_id, is_own)
-           select $1, id, id = any($2) from unnest($2::bigint[] || $3::bigint[]) id on conflict do nothing""",
-        entry.id,
-        own,
-        earlier,
-    )
+    await tie_payments(tx, entry.id, own, earlier)
     fee = entry.transaction.fee if fee is None else fee
     await tx.db.execute(
         "update bank_entries set state = 'booked', reason = null, fee = $2 where id = $1", entry.id, fee

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from csms.accounts.ledger import Payer
 from csms.billing.bank.booking import INTO_ACCOUNT_SQL, EntryShare, StoredEntry, book_shares, record_match
-from csms.billing.bank.direct_debits import BOOKED, batch_of, book_returns, collect, debits_where, returnable
+from csms.billing.bank.direct_debits import BOOKED, KNOWN, batch_of, book_returns, collect, debits_where, returnable
 from csms.billing.bank.earlier_payments import loose_payments
 from csms.billing.bank.matching import due_into_account
 from csms.billing.bank.references import spread
@@ -68,7 +68,7 @@ async def match_targets(
     invoice_ids = [each.invoice["id"] for each in targets if each.invoice and each.amount is None]
     if entry.paid < 0 and len(invoice_ids) == len(targets) and not payment_ids:
         debits = await returnable(tx.db, entry, invoice_ids)
-        if debits and len(debits) == len(targets) and await book_returns(tx, entry, debits) == BOOKED:
+        if debits and len(debits) == len(targets) and await book_returns(tx, entry, debits) in (BOOKED, KNOWN):
             return
     earlier = await loose_payments(tx.db, entry, "y.id = any($5)", payment_ids)
     for missing in {*payment_ids} - {each["id"] for each in earlier}:
@@ -91,7 +91,7 @@ def _shares(
     entry: StoredEntry, targets: Sequence[MatchTarget], rest: Decimal, *, ignore_rest: bool
 ) -> list[EntryShare]:
     sign = 1 if entry.paid > 0 else -1
-    amounts = [each.amount and valid_amount(abs(each.amount), entry.currency) for each in targets]
+    amounts = [None if each.amount is None else valid_amount(abs(each.amount), entry.currency) for each in targets]
     flexible = [each for each in targets if each.amount is None]
     owed = [max(sign * due_into_account(each.invoice), Decimal(0)) if each.invoice else Decimal(0) for each in flexible]
     rest = max(sign * rest - sum(filter(None, amounts)), Decimal(0))

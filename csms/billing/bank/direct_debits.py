@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 from decimal import Decimal
 from itertools import groupby
 
-from csms.billing.bank.booking import StoredEntry, record_match, set_aside
+from csms.billing.bank.booking import StoredEntry, record_match, set_aside, tie_payments
 from csms.billing.bank.duplicates import DAYS_APART
+from csms.billing.bank.formats.model import squeezed
 from csms.billing.bank.references import numbers_in, only_subset
 from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.transaction import AccountingTransaction
@@ -33,7 +34,9 @@ async def batch_of(db: Db, entry: StoredEntry) -> list[Row]:
     """Return the debits of the batch that an entry names, or else those of the file that it names."""
     told = entry.transaction
     ids = [each for text in (*told.batch_ids, told.end_to_end_id, told.text) for each in numbers_in(text)]
-    in_file = "d.file_id = any(array(select id from debit_files where squeezed(message_id) = any($2)))"
+    # MT940 has room for only 16 characters of it, unless its text repeats it.
+    in_file = """d.file_id = any(array(select id from debit_files
+                                       where array[squeezed(message_id), squeezed(left(message_id, 16))] && $2))"""
     in_batch = await debits_where(db, entry, "squeezed(d.payment_information_id) = any($2)", ids)
     return in_batch or await debits_where(db, entry, in_file, ids)
 
@@ -45,8 +48,8 @@ async def match_debits(tx: AccountingTransaction, entry: StoredEntry, invoices: 
     debits = await debits_where(tx.db, entry, by_id, numbers_in(told.end_to_end_id))
     if not debits and not told.is_batch:
         debits = await debits_where(tx.db, entry, by_id, numbers_in(told.text))
-        # A driver who pays after a return may copy its text.
-        debits = [each for each in debits if entry.paid < 0 or each["state"] != "returned"]
+        if entry.paid > 0 and any(each["returned_at"] and each["returned_at"] < entry.paid_at(tx) for each in debits):
+            return None if debits[0]["collected_in"] else "bank-may-be-booked"  # a driver may copy a return's text
     if not debits:
         batch, named = await batch_of(tx.db, entry), [] if told.is_batch else [each["id"] for each in invoices]
         debits = [each for each in batch if each["invoice_id"] in named]
@@ -113,6 +116,22 @@ async def collect(
     return await _record(tx, entry, debits, payment_ids, entry.transaction.fee)
 
 
+async def reject_missing(tx: AccountingTransaction, parts: Sequence[StoredEntry]) -> None:
+    """Book as returned the debits that a credited batch does not list. If most are missing, the rest may yet come."""
+    ids = {squeezed(name) for each in parts for name in each.transaction.batch_ids}
+    debits = await debits_where(tx.db, parts[-1], "squeezed(d.payment_information_id) = any($2)", [*ids])
+    entry_ids = {each.id for each in parts}
+    for _, group in groupby(debits, lambda each: each["payment_information_id"]):
+        batch = [*group]
+        listed = [each["collected_in"] for each in batch if each["collected_in"] in entry_ids]
+        missing = [each for each in batch if each["state"] == "pending"]
+        if missing and len(listed) >= max(len(missing), 2):
+            at = parts[-1].paid_at(tx)
+            own = await settle_debits(tx, [each["id"] for each in missing], at)
+            own += [await return_debit(tx, each["id"], None, at) for each in missing]
+            await tie_payments(tx, listed[-1], own)
+
+
 async def book_returns(tx: AccountingTransaction, entry: StoredEntry, debits: Sequence[Row]) -> str:
     """Book debits as returned. What the bank took beyond them is its fee."""
     told = entry.transaction
@@ -129,7 +148,7 @@ async def _record(
     earlier = {each[name] for each in debits for name in ("payment_id", "return_payment_id")} & {*payment_ids}
     own = [each for each in payment_ids if each not in earlier]
     await record_match(tx, entry, own, [*earlier], fee)
-    return BOOKED
+    return BOOKED if own else KNOWN
 
 
 def _total(debits: Sequence[Row]) -> Decimal:

@@ -73,7 +73,7 @@ def is_account(written: str, iban: str) -> bool:
     """Say whether an account, as a statement writes it, is the one with this IBAN."""
     if _is_iban(written):
         return squeezed(written) == iban
-    numbers = [number.lstrip("0") for number in re.findall(r"\d+", written.replace(".", ""))]
+    numbers = _numbers(written)
     return len("".join(numbers)) >= 6 and all(number in iban[4:] for number in numbers)
 
 
@@ -90,30 +90,41 @@ def find_overlap(statement: BankStatement, new: Sequence[Sighting], stored: Sequ
     return Overlap(same, sums, details)
 
 
+def _numbers(account: str) -> list[str]:
+    return [number.lstrip("0") for number in re.findall(r"\d+", account.replace(".", ""))]
+
+
+def _may_be_same_account(one: str, other: str, *, same_format: bool) -> bool:
+    """Between formats, a national number may be any IBAN's, since not every country builds the one from the other."""
+    if _is_iban(one) and _is_iban(other):
+        return squeezed(one) == squeezed(other)
+    either_way = is_account(one, squeezed(other)) or is_account(other, squeezed(one))
+    return not same_format or either_way or _numbers(one) == _numbers(other)
+
+
 def _is_iban(account: str) -> bool:
     return bool(re.fullmatch(r"[A-Z]{2}\d\d[A-Z0-9]{11,30}", squeezed(account)))
 
 
 def _comparable(statement: BankStatement, new: Sequence[Sighting], stored: Sequence[Sighting]) -> list[Sighting]:
     """Leave out other accounts, and the statements just before and after this one, which may share a day with it."""
-    ours, references = squeezed(statement.account), {each.marks.get("entry") for each in new} - {None}
+    references = {each.marks.get("entry") for each in new} - {None}
     follows, precedes = statement.may_follow, statement.may_precede
-
-    def is_other(account: str) -> bool:
-        return _is_iban(account) and _is_iban(ours) and squeezed(account) != ours
 
     def is_adjacent(each: Sighting) -> bool:
         if each.format != statement.format or each.opening == statement.opening:
             return False
         return (follows and each.closing == statement.opening) or (precedes and each.opening == statement.closing)
 
-    others = {*filter(is_other, {each.account for each in stored})}
+    ours = {
+        (account, name)
+        for account, name in {(each.account, each.format) for each in stored}
+        if _may_be_same_account(account, statement.account, same_format=name == statement.format)
+    }
     return [
         each
         for each in stored
-        if each.account not in others
-        and (each.format != statement.format or each.account == statement.account)
-        and (each.marks.get("entry") in references or not is_adjacent(each))
+        if (each.account, each.format) in ours and (each.marks.get("entry") in references or not is_adjacent(each))
     ]
 
 

@@ -16,16 +16,16 @@ _CLOSE_DAYS, _NEAR_DAYS, _FAR_DAYS = 5, 14, 60
 async def loose_payments(db: Db, entry: StoredEntry, condition: str, *values: object) -> list[Row]:
     """Return the payments `y` that no entry has, and this one could be, the nearest in time first.
 
-    The condition's values begin at $5. A debit's payments are found by its own id.
+    The condition's values begin at $5.
     """
     return await db.fetch(
-        f"""select y.*, {INTO_ACCOUNT_SQL} as into_account, paid_on, abs(paid_on - $3::date) as days_apart
+        f"""select y.*, {INTO_ACCOUNT_SQL} as into_account, paid_on, abs(paid_on - $3::date) as days_apart,
+                   exists (select from debits where invoice_id = y.invoice_id
+                                                and y.id in (payment_id, return_payment_id)) as is_debit
             from payments y, cast(y.paid_at at time zone (select provider_zone()) as date) paid_on
             where y.owner_id = $1 and y.currency = $2 and not y.write_off and ({condition})
               and y.month >= date_trunc('month', $3::date - {_FAR_DAYS})::date and {INTO_ACCOUNT_SQL} * $4::numeric > 0
               and not exists (select from bank_matches where payment_id = y.id)
-              and not exists (select from debits where invoice_id = y.invoice_id
-                                                   and y.id in (payment_id, return_payment_id))
             order by days_apart, y.id limit 1000""",
         entry.owner_id,
         entry.currency,
@@ -73,6 +73,8 @@ async def booked_before(
     is_paid = abs(owed) < abs(paid) and not any(each["receipt"] for each in invoices)
 
     def is_for_them(payment: Row) -> bool:
+        if payment["is_debit"]:  # only its own id shows that
+            return False
         if payment["invoice_id"] or any(map(is_distinctive, named.intersection(numbers_in(payment["reference"])))):
             return bool(payment["days_apart"] <= _NEAR_DAYS)
         return is_paid and not payment["reference"] and payment["days_apart"] <= _CLOSE_DAYS

@@ -2,12 +2,13 @@
 
 import asyncio
 import uuid
+from collections import defaultdict
 from dataclasses import fields
 from datetime import timedelta
 
 from csms.accounts.inserts import insert_rows
 from csms.billing.bank.booking import StoredEntry, set_aside, store_details
-from csms.billing.bank.direct_debits import BOOKED, KNOWN
+from csms.billing.bank.direct_debits import BOOKED, KNOWN, reject_missing
 from csms.billing.bank.duplicates import DAYS_APART, Sighting, find_overlap, marks_of
 from csms.billing.bank.formats.model import BankStatement, BankTransaction
 from csms.billing.bank.matching import match_entry
@@ -59,6 +60,12 @@ async def import_statement(tx: AccountingTransaction, owner_id: int, statement: 
                 await tx.db.execute("update bank_entries set reason = $2 where id = $1", entry.id, outcome)
             outcome = KNOWN if each in waiting else UNMATCHED
         outcomes[each.line].add(outcome)
+    lines = defaultdict[uuid.UUID, list[StoredEntry]](list)
+    for each, entry in entries.items():
+        lines[each.line].append(entry)
+    for line, batch in lines.items():
+        if len(batch) > 1 and UNMATCHED not in outcomes[line]:
+            await reject_missing(tx, batch)
     return [next((each for each in (UNMATCHED, BOOKED) if each in found), KNOWN) for found in outcomes.values()]
 
 

@@ -60,11 +60,12 @@ async def balance(db, account="bank"):
 
 
 async def make_debits(db):
-    await db.execute("insert into debit_files values (default, 1, 'FILE-77', '{BATCH-77-1}', 'ID', now())")
+    await db.execute("insert into debit_files values (default, 1, 'DD2701023F9A0B77C1DE', '{}', 'ID', now())")
     return await db.fetch(
         """insert into debits
            (file_id, payment_information_id, end_to_end_id, invoice_id, driver_id, amount, collect_on)
-           select 1, 'BATCH-77-1', 'DEBIT-77-' || id, id, driver_id, owed, '2027-01-02' from invoices order by id
+           select 1, message_id || '-B001', message_id || '-00000' || i.id, i.id, driver_id, owed, '2027-01-02'
+           from invoices i, debit_files order by i.id
            returning *"""
     )
 
@@ -102,19 +103,25 @@ async def test_files_of_the_same_days_book_each_payment_once_in_any_order(alpha,
         [zipped(a=pages[0], b=pages[1], c=pages[1])],
     ):
         assert await outcome(alpha, [*both, *both, mt940(twins)]) == ([10, 10, 30, 45], 10, 0)
+    assert await outcome(alpha, [mt940(twins), mt940(twins, account=ACCOUNT)]) == ([10, 10, 30, 45], 10, 0)
     tomorrow = replace(unnumbered[0], day="2027-01-03")
     assert await outcome(alpha, [pages[0], camt([unnumbered[0], tomorrow])]) == ([10, 10, 30, 45], 10, 0)
 
     debits = await make_debits(alpha.db)
+    await alpha.clock.jump(3 * 86400)
     whole, back = collection(debits), returned(debits[1], fee=3)
     singles = camt([collected(debit) for debit in debits], 54)
     files = [camt([whole, back], details=False), camt([whole], 54), mt940([whole, back]), singles, camt([back], 54)]
     for first, second in itertools.permutations(files, 2):
         if {first, second} != {files[1], singles}:  # one bank sends one of these
             assert await outcome(alpha, [first, second, files[0]]) == ([0, 20, 0, 0], 82, 0)
+    short_id = mt940([replace(whole, batch="")]).replace(b"NONREF", b"DD2701023F9A0B77")
+    assert await outcome(alpha, [short_id]) == ([0] * 4, 105, 0)
+    later = {"day": "2027-01-04", "text": f"{debits[1]['end_to_end_id']} {references[1]}"}
+    assert await outcome(alpha, [files[0], mt940([transfer(20, **later)])]) == ([0] * 4, 102, 0)
     net = collection([debits[0], *debits[2:]])
     with_reject = batch([*whole.parts, returned(debits[1])])
-    for content in camt([net], details=False), mt940([net], dutch=True), camt([with_reject]):
+    for content in camt([net], details=False), mt940([net], dutch=True), camt([with_reject]), camt([net]):
         assert await outcome(alpha, [content, content]) == ([0, 20, 0, 0], 85, 0)
     assert await outcome(alpha, [camt([whole]), camt([collection(debits)], details=False)]) == ([0] * 4, 105, 1)
 
@@ -154,6 +161,7 @@ async def test_transfers_are_booked_by_reference_and_a_person_decides_on_the_res
         (doubt, {"driver": ["Driver 3"]}, "it looks like the payment 2"),
         (francs, {"invoice": ["ALPHA-000004"]}, "the invoice is in EUR"),
         (unnamed, {"invoice": ["ALPHA-000003=31"]}, "add up to 31.00 EUR, not 30.00"),
+        (unnamed, {"invoice": ["ALPHA-000003=0"]}, "must not be 0"),
         (unnamed, {"payment": [1]}, "cannot belong"),
     ):
         with pytest.raises(Refused, match=refusal):
@@ -232,6 +240,13 @@ async def test_peers_book_a_payment_once_whichever_of_them_hears_first(alpha, be
         books = await one.download("peer export", id=other.name)
         await other.run("peer recover", id=one.name, file=upload(books))
     assert (await balance(alpha.db), await balance(beta.db)) == (3 * due, -3 * due)
+
+    # The peer hears that a payment was undone, and its books cannot follow by themselves.
+    await beta.run("bank undo", id=2)
+    await until(lambda: beta.db.fetchval("select count(payment_objection) from invoices"), 2)
+    await beta.run("bank match", id=2, invoice=["ALPHA-000002=0.50"], ignore_rest=True)
+    with pytest.raises(Refused, match="has booked this amount already"):
+        await beta.run("invoice pay", id="ALPHA-000002", reference="part", amount="0.50")
 
 
 async def test_the_account_chooses_the_owner_and_matches_stay_within_it(alpha, references):

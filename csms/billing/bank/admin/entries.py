@@ -15,6 +15,7 @@ from csms.billing.bank.suggestions import PAYER_NAME_SQL, MatchSuggestion, sugge
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.messages import Message
+from csms.common.money import as_price
 from csms.db.pool import Db, Row
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Money, RowId, Text, Unaudited, Worded
@@ -193,7 +194,8 @@ async def _view(db: Db, row: Row) -> BankEntry:
         entry.id,
     )
     return BankEntry(
-        **{name: row[name] for name in ("id", "day", "amount", "currency", "fee", "state")},
+        **{name: row[name] for name in ("id", "day", "amount", "currency", "state")},
+        fee=as_price(row["fee"], entry.currency),
         **{name: getattr(entry.transaction, name) or None for name in ("original", "name", "iban", "text")},
         reason=row["reason"] and Message(row["reason"]),
         booked_to=[*dict.fromkeys(each["invoice"] or each["payer"] for each in payments)][:5],

@@ -101,6 +101,7 @@ _DONE = {
 }
 _NUMBERED = {
     "alert": translatable("Alert {number}"),
+    "bank": translatable("Bank entry {number}"),
     "invoice": translatable("Invoice {number}"),
     "job": translatable("Job {number}"),
     "reservation": translatable("Reservation {number}"),
