@@ -190,7 +190,7 @@ async def test_transfers_are_booked_by_reference_and_a_person_decides_on_the_res
     other = await alpha.run("bank import", file=upload(camt([transfer(1, references[1])], account=PAYER_ACCOUNT)))
     assert (other["booked"], other["notes"]) == (
         1,
-        [f"the statement is for the account {PAYER_ACCOUNT}, which is not the IBAN on the invoices"],
+        [f"The account {PAYER_ACCOUNT} is not the IBAN on the invoices."],
     )
 
 
@@ -256,7 +256,7 @@ async def test_the_account_chooses_the_owner_and_matches_stay_within_it(alpha, r
     entries = [transfer(10, references[0], name="Driver 0")]
     with pytest.raises(Refused, match="not clear whose account"):
         await imported(alpha, camt(entries, account="NL91ABNA0417164300"))
-    with pytest.raises(Refused, match="not the IBAN on the invoices"):
+    with pytest.raises(Refused, match="not this owner's IBAN"):
         await imported(alpha, camt(entries), api_key=elm)
     assert await imported(alpha, camt(entries, account=PAYER_ACCOUNT), api_key=elm) == (0, 1, 0)
     assert await imported(alpha, mt940(entries, account="12030000/202051")) == (0, 0, 1)

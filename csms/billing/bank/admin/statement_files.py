@@ -74,7 +74,7 @@ def _owner_of(account: str, owners: Sequence[Row], chosen_id: int | None) -> Row
 def _notes(statement: BankStatement, iban: str | None) -> list[Message]:
     notes = []
     if not iban or not is_account(statement.account, iban):
-        notes.append(Message("bank-account-is-another", account=statement.account))
+        notes.append(Message("bank-account-differs", account=statement.account))
     if statement.unexplained:
         notes.append(Message("bank-balances-differ", amount=abs(statement.unexplained)))
     return notes
