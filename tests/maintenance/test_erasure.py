@@ -82,8 +82,8 @@ async def test_a_driver_is_exported_then_erased_and_the_books_stay(alpha, wire, 
 
 
 async def test_every_json_column_is_searched_or_holds_no_message(alpha):
-    without_messages = """bank_entries.marks bank_entry_details.details
-                          
+    without_messages = """
+        bank_entries.marks bank_entry_details.details
         audit_entries.details away_charges.prices bills.document chargers.learnt_habits chargers.told_habits
         disputed_bills.document grants.weekly_windows held_limits.periods invoices.parties invoices.totals
         local_lists.entries
