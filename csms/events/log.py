@@ -1,7 +1,7 @@
 """Appending to the event log, and following it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
@@ -21,7 +21,6 @@ _BATCH_SECONDS = 0.1  # events come in bursts, and a pass costs as much for one 
 _CURSOR_SQL = "coalesce((select position from event_cursors where follower = $1), 0)"
 _PENDING_SQL = f"""select exists (select from events where position is null),
                           (select max(position) from events) > {_CURSOR_SQL}"""
-_INSERT = "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)"
 _STORED = "at", "site_id", "charger_id", "session_id", "details", "position"
 
 
@@ -72,16 +71,8 @@ class Event:
 
 async def append(db: Db, event: Event) -> None:
     """Store an event. Call it in the transaction of its cause."""
-    await db.execute(_INSERT, *_values(event))
-
-
-async def append_all(db: Db, events: Sequence[Event]) -> None:
-    """Store many events in one exchange with the database."""
-    await db.executemany(_INSERT, [*map(_values, events)])
-
-
-def _values(event: Event) -> tuple[object, ...]:
-    return event.kind, event.at, event.site_id, event.charger_id, event.session_id, event.details
+    insert = "insert into events (kind, at, site_id, charger_id, session_id, details) values ($1, $2, $3, $4, $5, $6)"
+    await db.execute(insert, event.kind, event.at, event.site_id, event.charger_id, event.session_id, event.details)
 
 
 async def latest_position(db: Db) -> int:

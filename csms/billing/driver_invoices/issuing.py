@@ -9,6 +9,7 @@ from typing import NamedTuple
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer, balance_sql
+from csms.billing.driver_invoices.events import announce
 from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.invoices.references import payment_reference
 from csms.billing.invoices.vat import RatedAmount, VatTotal, invoice_totals, rated_amounts
@@ -17,7 +18,7 @@ from csms.billing.pdfs.queue import queue_documents, record_balances
 from csms.billing.transaction import AccountingTransaction
 from csms.billing.views import bill_amounts
 from csms.db.pool import Row
-from csms.events.log import Event, EventType, append_all
+from csms.events.log import EventType
 from csms.tariffs.seller import next_invoice_numbers, seller_of
 
 _AT_A_TIME = 50  # drivers; chargers are served in between
@@ -129,8 +130,7 @@ async def issue_invoices(
     item_rows = [item._asdict() | {"invoice_id": key} for key, draft, _ in issued for item in draft.items]
     await insert_rows(tx.db, "invoice_items", item_rows)
     await ledger.post(tx.db, [transfer for each in issued for transfer in _transfers(*each, month)], tx.now)
-    about = [{"invoice_id": key, "driver_id": draft.driver_id} for key, draft, _ in issued]
-    await append_all(tx.db, [Event(EventType.DRIVER_INVOICE_ISSUED, tx.now, details=each) for each in about])
+    await announce(tx, EventType.DRIVER_INVOICE_ISSUED, keys)
     await update_owed(tx, driver_ids)
     await record_balances(tx.db, keys)
     await queue_documents(tx.db, keys)

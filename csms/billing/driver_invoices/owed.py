@@ -4,15 +4,16 @@ from collections.abc import Collection
 from decimal import Decimal
 
 from csms.billing.driver_invoices.allocation import still_owed
+from csms.billing.driver_invoices.events import announce
 from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
 from csms.db.pool import Row
-from csms.events.log import Event, EventType, append_all
+from csms.events.log import EventType
 
 # A debt from before a driver's first invoice is the oldest, so payments settle it first.
 _ACCOUNTS = """
-    select i.driver_id, i.currency, array_agg(i.id order by i.id) as ids, array_agg(i.owed order by i.id) as owed,
+    select i.currency, array_agg(i.id order by i.id) as ids, array_agg(i.owed order by i.id) as owed,
            array_agg(i.state order by i.id) as states, array_agg(i.amount order by i.id) as amounts,
            array_agg(coalesce(named.paid, 0) order by i.id) as named,
            array_agg(named.written_off order by i.id) as written_off,
@@ -28,19 +29,16 @@ _ACCOUNTS = """
 
 async def update_owed(tx: AccountingTransaction, driver_ids: Collection[int], *, writing_off: bool = False) -> None:
     """Store what is now owed on these drivers' invoices. Call it after an invoice or a payment of theirs is booked."""
-    changes, paid = [], []
+    changes = []
     for account in await tx.db.fetch(_ACCOUNTS, [*driver_ids]):
         sums = (account[name] for name in ("amounts", "named", "unnamed", "older_debt"))
         for n, owed in enumerate(still_owed(*sums)):
             invoice_id, state = account["ids"][n], _state(account, n, owed, writing_off)
             if (owed, state) != (account["owed"][n], account["states"][n]):
                 changes.append((invoice_id, as_price(owed, account["currency"]), state))
-                if state == "paid":
-                    details = {"invoice_id": invoice_id, "driver_id": account["driver_id"]}
-                    paid.append(Event(EventType.DRIVER_INVOICE_PAID, tx.now, details=details))
     await tx.db.executemany("update invoices set owed = $2, state = $3 where id = $1", changes)
     await update_blocks(tx.db, driver_ids)
-    await append_all(tx.db, paid)
+    await announce(tx, EventType.DRIVER_INVOICE_PAID, [key for key, _, state in changes if state == "paid"])
 
 
 def _state(account: Row, n: int, owed: Decimal, writing_off: bool) -> str:

@@ -35,7 +35,7 @@ OPEN_TO_ALL |= {"/language/{code}"}
 
 def path_of(route):
     key = KEYS.get(route.path.split("/")[1], "1")
-    return route.path.format(key=key, secret="wrong", command="site.add", month="2026-11", code="en")
+    return route.path.format(key=key, id=1, secret="wrong", command="site.add", month="2026-11", code="en")
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ STORED = {
     "driver set": (
         {"name": "Driver 1"},
         {"email": "one@example.org", "reference": "2-12", "prepaid": "yes", "group": ["night", "staff"]}
-        | {"language": "fr", "rename": "Driver 1"},
+        | {"language": "fr", "rename": "Driver 1", "employer_email": "fleet@example.org", "paid_by": "Driver 0"},
     ),
     "driver need": ({"name": "Driver 1"}, {"kwh": "12.5", "by": "07:30"}),
     "driver notices": ({"name": "Driver 1"}, {"wanted": "yes"}),
@@ -93,6 +93,7 @@ STORED = {
         {"name": "crm"},
         {"url": "http://127.0.0.1:9/hook", "type": ["invoice", "session.ended"], "site": "yard", "enabled": "no"},
     ),
+    "fee set": ({"id": "1"}, {"rename": "Rent", "amount": "5.50", "vat": "7.5", "last_month": "2099-01"}),
     "feeder set": (
         {"name": "north"},
         {"capacity": "50", "site": "depot", "window": "22-06", "timezone": "Europe/Berlin", "overload": "0.0000001"}
@@ -102,7 +103,7 @@ STORED = {
 # Fields that ask for an action or a secret, or that a meter on MQTT lacks.
 NOT_STORED = {"pin", "is_pin", "send_key", "accept_key", "no_overlap", "allow_http", "every_site", "forget", "file"}
 NOT_STORED |= {"key", "rate_url", "clear", "from", "switched_off", "new_key", "url"}
-NOT_STORED |= {"password", "model_file", "unit", "rtu"}
+NOT_STORED |= {"password", "model_file", "unit", "rtu", "from_month"}
 LISTS = {"weekly", "field", "night", "priority_per_kwh", "window"}
 
 
@@ -145,6 +146,7 @@ async def test_every_edit_form_shows_what_is_stored_and_saving_it_unchanged_chan
     for series in ({"name": "spot"}, {"name": "nord", "currency": "NOK", "rate": "11"}):
         await alpha.run("prices add", source="energy-charts", zone="NO3", url=services.url, **series)
     await alpha.run("group add", name="staff")
+    await alpha.run("fee add", name="Rent", driver="Driver 0", amount="5")
     await alpha.run("user add", name="keeper", role="viewer")
     await alpha.run("webhook add", name="crm", url=f"http://127.0.0.1:{closed_port()}/")
     await alpha.run("webhook set", name="crm", enabled=False)
