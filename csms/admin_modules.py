@@ -16,6 +16,7 @@ _MODULES = {
     "billing.pdfs": "admin",
     "billing.employer_reports": "admin",
     "billing.fees": "admin",
+    "billing.settlements": "admin",
     "driver_portal.admin": "lost_phone overview",
     "energy_prices.admin": "series site_costs",
     "events.admin": "alerts events",

@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from csms.accounts.inserts import insert_rows
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db, Row
 from csms.operations.declare import Output
 from csms.operations.fields import Money
@@ -26,6 +27,10 @@ class LedgerAccount(StrEnum):
     ROAMING_REVENUE = "roaming-revenue"
     VAT_CHARGED = "vat-charged"
     VAT_PAID = "vat-paid"
+    # Between the operator and the owner of a site: what is owed either way, the charging bought, and the service.
+    SETTLEMENTS = "settlements"
+    SITE_COST = "site-cost"
+    FEE_COST = "fee-cost"
     BANK = "bank"
     BANK_FEES = "bank-fees"  # what banks took of a payment, or for a returned debit
     WRITTEN_OFF = "written-off"
@@ -53,7 +58,7 @@ class Payer(NamedTuple):
 
 
 class LedgerReference(NamedTuple):
-    """The bill, the payment or the invoice that a transfer is for."""
+    """The bill, the payment, the invoice or the settlement that a transfer is for."""
 
     month: date
     currency: str
@@ -61,6 +66,8 @@ class LedgerReference(NamedTuple):
     bill_id: int | None = None
     payment_id: int | None = None
     invoice_id: int | None = None
+    settlement_id: int | None = None
+    owner_id: int = PROVIDER  # whose books, where there is no payer to say
 
 
 class LedgerTransfer(NamedTuple):
@@ -92,7 +99,7 @@ async def post(db: Db, transfers: Iterable[LedgerTransfer], at: datetime) -> Non
     rows = [
         {"debit": debit if amount > 0 else credit, "credit": credit if amount > 0 else debit, "amount": abs(amount)}
         | {"at": at, "month": ref.month, "currency": ref.currency, "bill_id": ref.bill_id, "payment_id": ref.payment_id}
-        | {"invoice_id": ref.invoice_id}
+        | {"invoice_id": ref.invoice_id, "settlement_id": ref.settlement_id, "owner_id": ref.owner_id}
         | ref.payer._asdict()
         for debit, credit, amount, ref in transfers
         if amount

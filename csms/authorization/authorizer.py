@@ -10,9 +10,10 @@ from csms.authorization.authorizations import find_by_remote_start_token
 from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
 from csms.authorization.guests import EmspClient, GuestAuthorizer
 from csms.authorization.levels import highest, split_claim
+from csms.authorization.owners import host_sql
 from csms.authorization.reservations import find_reservation
 from csms.authorization.tokens import pins, unknown
-from csms.authorization.tokens.local import decide_own, in_use_elsewhere
+from csms.authorization.tokens.local import NO_SITE, decide_own, in_use_elsewhere
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid, without_separators
 from csms.common.text import printable
 from csms.services import Services
@@ -31,6 +32,7 @@ class _AuthorizationRequest(NamedTuple):
     has_bays: bool
     has_reservations: bool
     provider_language: str
+    takes_guests: bool
 
 
 class Authorizer:
@@ -63,6 +65,8 @@ class Authorizer:
         decision = replace(decision, vehicle=vehicle, provider_language=request.provider_language)
         if decision.accepted:
             decision = await self._with_level(decision, request.site_id)
+        if decision.outsider and request.free and not decision.emergency:  # like any card that its owner does not know
+            decision = Decision(TokenStatus.ACCEPTED, presented, provider_language=request.provider_language)
         if claimed:
             made = priority_registry.PriorityClaim(printable(decision.userid[:100]), claimed, decision.priority)
             await priority_registry.record_claim(self._pool, made, request.site_id, charger_id, self._now())
@@ -82,12 +86,13 @@ class Authorizer:
         return (await self._with_level(user, site_id)).emergency or bool(await self._raised_by_authority(user, site_id))
 
     async def _request(self, charger_id: int, start: TransactionStart | None) -> _AuthorizationRequest:
-        query = """select k.site_id, c.free,
+        query = f"""select k.site_id, c.free,
                           exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id),
                           exists (select from evses e join reservations r on r.evse_id = e.id
                                   where e.charger_id = c.id and r.state = 'active'),
-                          (select language from installation)
-                   from chargers c left join circuits k on k.id = c.circuit_id where c.id = $1"""
+                          (select language from installation), takes_guests
+                   from chargers c left join circuits k on k.id = c.circuit_id, {host_sql("k.site_id")}
+                   where c.id = $1"""
         (row,) = await self._pool.fetch(query, charger_id)
         return _AuthorizationRequest(charger_id, start, *row)
 
@@ -149,8 +154,10 @@ class Authorizer:
         return replace(guest, began_offline=False)  # a prefix alone does not say whom to bill
 
     async def _apply_restrictions(self, decision: Decision, request: _AuthorizationRequest) -> Decision:
-        """Check an accepted token against its home's credit limit, the bays, its other cars and any reservation."""
+        """Check an accepted token against the site's owner, its home's credit, bays, other cars and reservations."""
         charger_id, start = request.charger_id, request.start
+        if (decision.outsider or (decision.peer_id and not request.takes_guests)) and not decision.emergency:
+            return replace(decision.as_refusal(TokenStatus.NOT_HERE), outsider=True)
         if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
             return decision.as_refusal(TokenStatus.NO_CREDIT)
         start_or_now = start or TransactionStart(self._now(), None)
@@ -170,8 +177,9 @@ class Authorizer:
 
     async def _own(self, uid: str, request: _AuthorizationRequest) -> Decision:
         used_at = request.start.at if request.start else None
-        (decision,) = await decide_own(self._pool, [(uid, request.site_id)], self._now(), used_at)
-        return decision
+        (decision,) = await decide_own(self._pool, [(uid, request.site_id or NO_SITE)], self._now(), used_at)
+        # Its vehicle or an authority may yet make it an emergency. Otherwise `_apply_restrictions` refuses it.
+        return replace(decision, status=TokenStatus.ACCEPTED) if decision.outsider else decision
 
     async def _remote_start(self, token: str, request: _AuthorizationRequest) -> Decision | None:
         at, evse_number = request.start or TransactionStart(self._now(), None)

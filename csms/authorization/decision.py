@@ -71,6 +71,7 @@ class Decision:
     driver_language: str | None = None
     provider_language: str | None = None  # for the display, if the driver has none
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
+    outsider: bool = False  # it would be accepted, but the charger's owner does not take this owner's or peer's cards
     pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
 
     @property
@@ -91,7 +92,8 @@ class Decision:
     @property
     def needs_emergency_level(self) -> bool:
         """Whether it is refused for a reason that does not hold for an emergency vehicle."""
-        return self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT, TokenStatus.OVERDUE)
+        is_kept_out = self.outsider and not self.accepted
+        return is_kept_out or self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT, TokenStatus.OVERDUE)
 
     def as_refusal(self, status: TokenStatus) -> "Decision":
         """Return a copy that is refused, and so has no priority."""

@@ -52,7 +52,7 @@ async def record_if_emergency(
     if level is None:
         return
     status, start = decision.status, start or TransactionStart(now, None)
-    reason = Message((_REASONS | _GUEST_REASONS if home else _REASONS)[status])
+    reason = Message((_REASONS | _GUEST_REASONS if home and not decision.outsider else _REASONS)[status])
     if status is TokenStatus.RESERVED and await bays.is_excluded(db, decision, charger_id, start):
         reason = Message("refusal-bay")
     if why_no_level:

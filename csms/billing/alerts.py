@@ -8,14 +8,14 @@ from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.alert_types import AlertKey, AlertType
 from csms.tariffs.ocpi import Tariff
-from csms.tariffs.seller import PROVIDER, Seller, seller_of
+from csms.tariffs.seller import LIABLE_SQL, PROVIDER, Seller, seller_of
 from csms.tariffs.versions import version_sql
 
 
 async def billing_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     """Return the billing alerts that should be open now."""
     seller = await seller_of(db, PROVIDER)
-    found = await _disputes(db) | await _zones(db) | await _tariffs(db, seller, now) | await _details(db, seller)
+    found = await _disputes(db) | await _zones(db) | await _tariffs(db, now) | await _details(db, seller)
     for each in await open_authorizations(db, now, only_unstopped=True):
         subject = f"authorization {each.id} at {each.peer}"
         found[AlertType.REFUSED_AT_PEER, subject] = Message("refused-token-charging-at-peer", peer=each.peer)
@@ -43,20 +43,21 @@ async def _zones(db: Db) -> dict[AlertKey, Message]:
     }
 
 
-async def _tariffs(db: Db, seller: Seller, now: datetime) -> dict[AlertKey, Message]:
+async def _tariffs(db: Db, now: datetime) -> dict[AlertKey, Message]:
     no_zone = await db.fetchval(
         """select timezone is null and provider_zone() ~ 'UTC$'
                   and exists (select from sites where has_own_zone is not true and timezone ~ 'UTC$')
            from installation"""
     )
     found: dict[AlertKey, Message] = {}
-    for name, ocpi in await db.fetch(
-        f"""select t.name, v.ocpi from tariffs t join tariff_versions v on v.id = {version_sql("t.id", "$1")}
+    for name, ocpi, is_liable in await db.fetch(
+        f"""select t.name, v.ocpi, {LIABLE_SQL} from tariffs t join owners o on o.id = t.owner_id
+            join tariff_versions v on v.id = {version_sql("t.id", "$1")}
             where t.id in (select tariff_id from tariff_assignments) order by t.id""",
         now,
     ):
         tariff = Tariff.model_validate(ocpi)
-        if seller.liable_for_vat and not tariff.states_vat:
+        if is_liable and not tariff.states_vat:
             found[AlertType.VAT_UNKNOWN, f"tariff {name}"] = Message("bills-held-for-tariff-vat")
         if no_zone and any(r.start_time or r.end_time or r.day_of_week for r in tariff.restrictions):
             found[AlertType.ZONE_IN_DOUBT, "provider"] = Message("night-prices-go-by-utc")

@@ -6,6 +6,7 @@ Their field names are keys in stored JSON (`bills.document`, the outbox, events)
 from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
+from fractions import Fraction
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, PlainSerializer
@@ -92,12 +93,24 @@ class ResaleTerms(NamedTuple):
     peer_vat: Decimal | None  # on all of this peer's
     usual_vat: Decimal | None  # on those that come without any
     liable: bool
+    through_provider: bool = False  # the driver is another owner's, which buys from the provider
+    providers_vat: Decimal | None = None  # what the provider adds then, if it is liable
+
+    def net_of(self, bill: Bill) -> Fraction:
+        """Return what a bill costs the driver's seller: without the VAT that can be deducted on the way."""
+        if not self.through_provider:
+            return Fraction(bill.amount_excl_vat)
+        if self.providers_vat is None:
+            return Fraction(bill.amount)
+        return Fraction(bill.amount_excl_vat) * (1 if self.liable else Fraction(100 + self.providers_vat) / 100)
 
     def vat_on(self, bill: Bill) -> Decimal | None:
         """Return the percentage to add to its net amount, or None to pass the bill on as it is."""
+        if self.through_provider:
+            return (self.peer_vat if self.usual_vat is None else self.usual_vat) if self.liable else Decimal(0)
         return self.usual_vat if self.peer_vat is None and not bill.vat else self.peer_vat
 
     def lacks_vat_for(self, bill: Bill) -> bool:
         """Say whether our driver must be billed VAT for it, and nobody has said how much."""
-        untaxed = bool(bill.amount) and not bill.vat and self.vat_on(bill) is None
+        untaxed = bool(bill.amount) and (self.through_provider or not bill.vat) and self.vat_on(bill) is None
         return untaxed and (self.liable or bill.reverse_charge)

@@ -25,6 +25,7 @@ TASKS = {
         "bill": "Show what each charging session cost.",
         "invoice": "Manage invoices to drivers, and to and from roaming partners.",
         "fee": "Put monthly fees and one-off items on drivers' invoices.",
+        "settlement": "Show what you and the owner of a site owe each other.",
         "ledger": "Show the accounting entries and balances.",
         "provider": "Show or change your own legal name and address.",
         "owner": "Run sites for customers who have their own books.",

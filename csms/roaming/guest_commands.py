@@ -15,7 +15,11 @@ from csms.services import Services
 from csms.sessions.remote import RefusalCause, RemoteRefused, connector_uses, start_remotely, stop_remotely
 from csms.tariffs.versions import tariff_at_charger
 
-_CAUSE_BY_STATUS: dict[TokenStatus, RefusalCause] = {TokenStatus.RESERVED: "bay", TokenStatus.NO_CREDIT: "no-agreement"}
+_CAUSE_BY_STATUS: dict[TokenStatus, RefusalCause] = {
+    TokenStatus.RESERVED: "bay",
+    TokenStatus.NO_CREDIT: "no-agreement",
+    TokenStatus.NOT_HERE: "no-agreement",
+}
 
 
 async def act_for_guest(

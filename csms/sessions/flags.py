@@ -39,6 +39,7 @@ class Flag(StrEnum):
     IDLE_UNKNOWN = "idle-unknown"
     UNUSUAL_AMOUNT = "unusual-amount"
     VAT_UNKNOWN = "vat-unknown"
+    VAT_DIFFERS = "vat-differs"
 
 
 OF_MESSAGES = frozenset({Flag.START_MISSING, Flag.STOP_MISSING, Flag.SECOND_STOP})
@@ -47,7 +48,7 @@ _OF_METER = frozenset(flag for flag in Flag if flag.startswith("meter-")) | {Fla
 OF_SIGNATURES = frozenset(flag for flag in Flag if flag.startswith("signature-"))
 _OF_LONG_GAPS = frozenset({Flag.READINGS_MISSING, Flag.IDLE_UNKNOWN})
 # These depend on the tariff, so billing sets and clears them each time that it prices a charging session.
-OF_PRICING = _OF_LONG_GAPS | {Flag.CLOCK_WRONG, Flag.UNUSUAL_AMOUNT, Flag.VAT_UNKNOWN}
+OF_PRICING = _OF_LONG_GAPS | {Flag.CLOCK_WRONG, Flag.UNUSUAL_AMOUNT, Flag.VAT_UNKNOWN, Flag.VAT_DIFFERS}
 
 # The flags that a person answers by correcting the energy, the start, the end, or both times.
 SETTLED_BY_ENERGY = OF_MESSAGES | OF_END_READINGS | _OF_METER | OF_SIGNATURES | _OF_LONG_GAPS

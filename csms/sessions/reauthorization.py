@@ -9,7 +9,7 @@ from csms.authorization.bays import excluded_sql
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import highest, is_emergency
 from csms.authorization.priority_registry import LevelQuery, find_levels, short_form
-from csms.authorization.tokens.local import decide_own
+from csms.authorization.tokens.local import NO_SITE, decide_own
 from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import spent_by_driver
 
@@ -40,7 +40,7 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
 
 async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[Row]:
     ours = [s for s in running if s["token_id"]]
-    decisions = await decide_own(db, [(s["userid"], s["site_id"]) for s in ours], now)
+    decisions = await decide_own(db, [(s["userid"], s["site_id"] or NO_SITE) for s in ours], now)
     own = {s["id"]: decision for s, decision in zip(ours, decisions, strict=True)}
     other_levels = await find_levels(db, [*map(_level_query, running)], now)
     out_of_credit = await _out_of_credit(db, {s["payer_id"] for s in running if s["prepaid"]})
@@ -52,7 +52,7 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
             may_go_on = decision.accepted or decision.status is TokenStatus.OVERDUE  # a block strands no car half full
             has_run_out = may_go_on and s["payer_id"] in out_of_credit
             lacks_credit = decision.status is TokenStatus.NO_CREDIT or has_run_out
-            allowed = is_emergency(level) if lacks_credit else may_go_on
+            allowed = is_emergency(level) if lacks_credit or decision.outsider else may_go_on
         # Whoever came as an emergency vehicle may finish.
         if s["in_kept_bay"] and not is_emergency(highest([level, s["priority"]])):
             allowed = False

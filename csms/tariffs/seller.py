@@ -9,9 +9,15 @@ from typing import NamedTuple
 from csms.db.isolation.tables import PROVIDER as PROVIDER
 from csms.db.pool import Db
 
-# Whether the seller must charge VAT.
-_LIABLE_SQL = "(o.vat_id is not null or coalesce(o.vat, 0) > 0)"
-LIABLE_FOR_VAT_SQL = f"(select {_LIABLE_SQL} from owners o where o.id = {PROVIDER})"
+# Whether the seller `o` must charge VAT.
+LIABLE_SQL = "(o.vat_id is not null or coalesce(o.vat, 0) > 0)"
+# In whose books the charging session `s` is billed: its payer's, or while it has none, its site's owner's.
+BOOKS_SQL = f"""case when s.driver_id is not null then (select owner_id from drivers where id = s.driver_id)
+                     when s.peer_id is not null then {PROVIDER} else s.owner_id end"""
+# Of its seller: whether it is liable, and the only VAT rate that is right where the site is another's.
+SELLER_VAT_SQL = f"""(select {LIABLE_SQL} from owners o where o.id = {BOOKS_SQL}) as liable_for_vat,
+                     (select coalesce(o.vat, case when not {LIABLE_SQL} then 0 end) from owners o
+                      where o.id = {BOOKS_SQL} and o.id <> s.owner_id) as sellers_vat"""
 
 
 class Seller(NamedTuple):
@@ -30,6 +36,11 @@ class Seller(NamedTuple):
     payment_days: int
     liable_for_vat: bool
 
+    @property
+    def lacks_vat_rate(self) -> bool:
+        """Whether it must charge VAT, and has not said how much."""
+        return self.liable_for_vat and self.vat is None
+
 
 class InvoiceNumber(NamedTuple):
     """A number of a seller's series, as it is printed and as it is counted."""
@@ -42,7 +53,7 @@ async def seller_of(db: Db, owner_id: int) -> Seller:
     """Return an owner's details."""
     (row,) = await db.fetch(
         f"""select o.id as owner_id, provider_id, legal_name, address, country, vat_id, vat, payment_details, iban,
-                   creditor_id, payment_days, {_LIABLE_SQL} as liable_for_vat
+                   creditor_id, payment_days, {LIABLE_SQL} as liable_for_vat
             from installation, owners o where o.id = $1""",
         owner_id,
     )

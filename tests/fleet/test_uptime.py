@@ -4,7 +4,7 @@ from csms.db.pool import connect
 from csms.fleet.uptime.months import chargers_in_use, uptime_in
 from csms.fleet.uptime.recording import record_uptime
 from tests.support.money import picked
-from tests.support.server import PASSWORD
+from tests.support.provider import PASSWORD
 
 
 async def test_a_connected_charger_is_up_and_one_that_never_connected_is_not_listed(alpha, wire, clock):

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from pydantic import Field
 
 from csms.authorization.tokens.formats import format_for_charger
-from csms.authorization.tokens.local import decide_own
+from csms.authorization.tokens.local import NO_SITE, decide_own
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_taken
@@ -62,7 +62,7 @@ class Reservation(Output):
 async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     """Reserve a connector for a token. Other tokens with the same parent id can use it too."""
     charger = await find_charger(ctx.db, new.charger)
-    (token,) = await decide_own(ctx.db, [(new.token, charger.site_id)], ctx.now)
+    (token,) = await decide_own(ctx.db, [(new.token, charger.site_id or NO_SITE)], ctx.now)
     if not (token.accepted and token.token_id):
         raise Conflict("token-refused", token=new.token, status=token.status)
     query = "update reservations set state = 'expired' where state = 'active' and expires_at <= $1"

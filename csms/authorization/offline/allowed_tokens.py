@@ -16,6 +16,7 @@ from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import best_level, highest, is_emergency, rank
 from csms.authorization.offline.charger_state import OfflineCharger
 from csms.authorization.offline.list_updates import LocalList
+from csms.authorization.owners import works_at
 from csms.authorization.priority_registry import GRANT_NOT_OVER_SQL
 from csms.authorization.tokens.formats import StoredToken, format_token
 from csms.authorization.tokens.local import holder_sql, status_of
@@ -58,7 +59,8 @@ async def read_out_of_credit(db: Db) -> OutOfCredit:
 async def read_allowed_tokens(db: Db, now: datetime) -> "AllowedTokens":
     """Read all tokens, grants, peers and credit."""
     query = f"""select t.id, coalesce(t.pin, t.uid) as uid, t.kind, t.shown_id, t.shown_type, t.state, t.valid_from,
-                       t.valid_until, t.site_ids, t.parent, h.driver_id, coalesce(g.groups, '{{}}') as groups
+                       t.valid_until, t.site_ids, t.parent, t.owner_id, h.driver_id,
+                       coalesce(g.groups, '{{}}') as groups
                 from tokens t cross join lateral (select {holder_sql("t.id", "$1")} as driver_id offset 0) h
                 left join (select driver_id, array_agg(group_id) as groups from driver_group_members
                            where group_id in (select group_id from bays) group by 1) g using (driver_id)
@@ -126,7 +128,13 @@ class AllowedTokens:
     def _list_key(self, charger: OfflineCharger) -> object:
         """Return all that a charger's list depends on."""
         site_id = charger.site_id if charger.site_id in self._named_sites else None
-        return site_id, charger.bay_groups, charger.only_bays, frozenset(charger.id_format.items())
+        return (
+            site_id,
+            charger.host.owner_id,
+            charger.bay_groups,
+            charger.only_bays,
+            frozenset(charger.id_format.items()),
+        )
 
     def stale_entries(self, charger: OfflineCharger) -> list[CacheEntry]:
         """Return the acceptances that a charger may have cached, and that we would not give now."""
@@ -136,7 +144,8 @@ class AllowedTokens:
         if entry.peer_id != NO_ID:
             has_peer_level = entry.emergency_by_peer and self._trusted.get(entry.peer_id, False)
             is_ordinary = not has_peer_level and (entry.peer_id, entry.guest) not in self._external
-            is_kept_out = is_ordinary and (charger.only_bays or entry.peer_id in self.out_of_credit.peers)
+            is_closed = charger.only_bays or not charger.host.takes_guests
+            is_kept_out = is_ordinary and (is_closed or entry.peer_id in self.out_of_credit.peers)
             return entry.peer_id in self._trusted and not is_kept_out
         if entry.token_id == NO_ID:
             return charger.free and not charger.only_bays
@@ -155,7 +164,8 @@ class AllowedTokens:
         if not self._is_accepted(token, charger.site_id, emergency=emergency):
             return False
         is_member = not charger.bay_groups.isdisjoint(token["groups"])
-        return not charger.only_bays or is_member or emergency or is_emergency(self._levels[token["id"]])
+        is_welcome = works_at(token["owner_id"], charger.host) and (is_member or not charger.only_bays)
+        return is_welcome or emergency or is_emergency(self._levels[token["id"]])
 
     def _entries(self, charger: OfflineCharger) -> Iterable[ListEntry]:
         """Return a charger's entries in order of importance, since its list may be cut short.
@@ -167,7 +177,8 @@ class AllowedTokens:
             shown = format_token(StoredToken(*(spellings[0][name] for name in StoredToken._fields)), charger.id_format)
             # As `token_named_sql` would choose.
             token = min(spellings, key=lambda t: (t["uid"].lower() != shown.uid.lower(), t["state"] != "blocked"))
-            if self._may_start(token, charger):
+            # Whoever has the charger can read its list, and could copy a card from it.
+            if token["owner_id"] == charger.host.owner_id and self._may_start(token, charger):
                 level = self._levels[token["id"]]
                 is_outsider = not is_emergency(level) and charger.bay_groups.isdisjoint(token["groups"])
                 order = not is_emergency(level), is_outsider, rank(level), token["kind"] == "app", not token["site_ids"]

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from csms.authorization.authorization_cache import CACHE_ENTRIES_SQL, CacheEntry
 from csms.authorization.offline.list_updates import LocalList
+from csms.authorization.owners import Host, host_sql
 from csms.authorization.tokens.formats import ID_FORMAT_JOIN_SQL, ID_FORMAT_SQL, IdFormat
 from csms.common.messages import Message
 from csms.db.pool import Db, Row
@@ -59,6 +60,7 @@ class OfflineCharger(NamedTuple):
     ocpp_id: str
     online: bool
     site_id: int | None
+    host: Host
     free: bool
     firmware: str  # with its vendor and model
     id_format: IdFormat
@@ -82,12 +84,12 @@ _INSTALLED = [each.name for each in fields(InstalledState)]
 
 async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[OfflineCharger]:
     """Return the chargers with these ids, or with None all that are online."""
-    query = f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free, bay.groups, bay.everywhere,
+    query = f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free, bay.groups, bay.everywhere, host.*,
                        concat_ws(' ', c.vendor, c.model, c.firmware) as firmware, {ID_FORMAT_SQL} as id_format,
                        c.keeps_local_list or {MUST_START_OFFLINE_SQL} as keeps_list, {CACHE_ENTRIES_SQL} as cache,
                        u.withdrawn_at, u.offline_problem, {", ".join(f"u.{name}" for name in _INSTALLED)}
                 from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id
-                {ID_FORMAT_JOIN_SQL},
+                {ID_FORMAT_JOIN_SQL}, {host_sql("k.site_id")},
                 lateral (select array_remove(array_agg(b.group_id), null) as groups,
                                 bool_and(b.group_id is not null) as everywhere
                          from evses e left join bays b on b.evse_id = e.id where e.charger_id = c.id) bay
@@ -103,6 +105,7 @@ def _from_row(row: Row, now: datetime) -> OfflineCharger:
     installed.problems = {part: Message.of(stored) for part, stored in installed.problems.items()}
     return OfflineCharger(
         **{name: row[name] for name in ("id", "ocpp_id", "online", "site_id", "free", "firmware", "id_format")},
+        host=Host(row["host_id"], row["takes_guests"]),
         keeps_list=row["keeps_list"] and not (has_left or is_leaving),
         withdrawn=has_left or is_leaving,
         withdrawn_until=grace_ends if is_leaving else None,

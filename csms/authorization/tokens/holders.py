@@ -67,7 +67,8 @@ async def why_cannot_charge(db: Db, driver_id: int, now: datetime) -> Message | 
     held = await tokens_held_by(db, driver_id, now)
     tries = [(token, site_id) for token in held for site_id in token["site_ids"] or [None]]
     decisions = await decide_own(db, [(token["uid"], site_id) for token, site_id in tries], now)
-    results = [(token["kind"] == "vehicle", each.status) for (token, _), each in zip(tries, decisions, strict=True)]
+    statuses = [TokenStatus.ACCEPTED if each.outsider else each.status for each in decisions]  # it works at home
+    results = [(token["kind"] == "vehicle", status) for (token, _), status in zip(tries, statuses, strict=True)]
     if (False, TokenStatus.ACCEPTED) in results:
         return None
     reason = Message(next((code for key, code in _REASONS.items() if (False, key) in results), "driver-has-no-token"))

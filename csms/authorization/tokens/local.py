@@ -8,6 +8,7 @@ from typing import TypeVar
 from csms.accounts.ledger import has_credit_sql
 from csms.authorization.decision import Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
+from csms.authorization.owners import Host, host_sql, may_roam_sql, works_at
 from csms.authorization.priority_registry import LevelQuery, find_levels
 from csms.authorization.tokens.spelling import token_key, vehicle_uid
 from csms.common.errors import NotFound
@@ -16,6 +17,7 @@ from csms.operations.pagination import ListQuery
 
 Query = TypeVar("Query", bound=ListQuery)
 
+NO_SITE = 0  # no site has this id
 _ID_ALPHABET = "ABCDEFGHJKLMNPQRSTUVWXYZ23456789"  # without I, O, 0 and 1, which look alike
 
 
@@ -77,14 +79,19 @@ async def tokens_held_by(db: Db, driver_id: int, now: datetime) -> list[Row]:
 async def decide_own(
     db: Db, presented: Sequence[tuple[str, int | None]], now: datetime, used_at: datetime | None = None
 ) -> list[Decision]:
-    """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used."""
+    """Return a decision for each pair of an id and a site. The driver is whoever held the token when it was used.
+
+    Without a site, the charger is a peer's. `NO_SITE` stands for one of ours that is at none.
+    """
     query = f"""select given.uid as given, given.site_id, t.*, d.id as driver_id, payer.id as payer_id,
                        payer.prepaid, d.overdue or payer.overdue as overdue,
-                       coalesce(d.language, d.browser_language) as language
+                       coalesce(d.language, d.browser_language) as language, host.*,
+                       {may_roam_sql("t.owner_id")} as may_roam
                 from unnest($1::text[], $2::bigint[]) with ordinality given (uid, site_id, place)
                 left join tokens t on t.id = {token_named_sql("given.uid")}
                 left join drivers d on d.id = {holder_sql("t.id", "$3")}
-                left join drivers payer on payer.id = coalesce(d.payer_id, d.id) order by given.place"""
+                left join drivers payer on payer.id = coalesce(d.payer_id, d.id)
+                cross join {host_sql("given.site_id")} order by given.place"""
     rows = await db.fetch(query, [uid for uid, _ in presented], [site_id for _, site_id in presented], used_at or now)
     levels = await find_levels(db, [LevelQuery(t["site_id"], t["id"], vehicle_uid(t["given"])) for t in rows], now)
     out_of_credit = await _out_of_credit(db, rows, used_at or now)
@@ -118,6 +125,10 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
     if token["id"] is None:
         return Decision(TokenStatus.UNKNOWN, token["given"])
     status = status_of(token, token["site_id"], now, lacks_credit=lacks_credit and not is_emergency(level))
+    host = Host(token["host_id"], token["takes_guests"])
+    works_here = token["may_roam"] if token["site_id"] is None else works_at(token["owner_id"], host)
+    if outsider := status is TokenStatus.ACCEPTED and not (works_here or is_emergency(level)):
+        status = TokenStatus.NOT_HERE
     if status is TokenStatus.ACCEPTED and token["overdue"] and not is_emergency(level):
         status = TokenStatus.OVERDUE
     return Decision(
@@ -130,6 +141,7 @@ def _decide(token: Row, level: str | None, now: datetime, *, lacks_credit: bool)
         valid_until=token["valid_until"],
         max_concurrent=token["max_concurrent"],
         driver_language=token["language"],
+        outsider=outsider,
         pin=token["given"] if token["pin"] and token_key(token["pin"]) == token_key(token["given"]) else None,
     )
 

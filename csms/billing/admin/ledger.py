@@ -12,6 +12,7 @@ from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import EitherOrder, ListQuery
 from csms.operations.scope import SITE, SiteFiltered
 from csms.tariffs.date_fields import DayRange, Month, first_day
+from csms.tariffs.seller import PROVIDER
 
 _INVOICE_DAY = "least((l.at at time zone (select provider_zone()))::date, (l.month + interval '1 month -1 day')::date)"
 # The day of the entry `l`, which is for the bill `b`, the payment `y` or an invoice.
@@ -76,6 +77,7 @@ async def list_entries(ctx: Context, query: LedgerQuery) -> list[LedgerEntry]:
     """
     order = KeysetQuery.newest_first if query.newest_first else KeysetQuery.oldest_first
     keyset = order(query, "l.id").where("l.month = {}", query.month and first_day(query.month))
+    keyset.where("l.owner_id = {}", await _books(ctx, query.site))
     keyset.where(_AT_SITES, await wanted_sites(ctx, query.site))
     keyset.where(f"{_DAY} >= {{}}", query.first).where(f"{_DAY} <= {{}}", query.last)
     await keyset.search_names(
@@ -105,8 +107,15 @@ async def list_balances(ctx: Context, query: BalanceQuery) -> list[AccountBalanc
            from ledger_entries l, lateral (values (debit, amount, amount * 0), (credit, amount * 0, amount))
                                 side (account, debited, credited)
            where ($1::date is null or month <= $1) and ($2::bigint[] is null or {_AT_SITES.format("$2")})
-           group by 1, 2 order by 1, 2""",
+             and owner_id = $3 group by 1, 2 order by 1, 2""",
         first_day(query.month) if query.month else None,
         await wanted_sites(ctx, query.site),
+        await _books(ctx, query.site),
     )
     return [AccountBalance(**row) for row in rows]
+
+
+async def _books(ctx: Context, site: str | None) -> int:
+    """Return whose ledger is meant, since two owners' never add up: the chosen owner's, the site's, or our own."""
+    of_site = "select owner_id from sites where lower(name) = lower($1)"
+    return ctx.owner_id or await ctx.db.fetchval(of_site, site) or PROVIDER

@@ -6,13 +6,13 @@ from typing import Literal
 from pydantic import Field
 
 from csms.accounts.ledger import LedgerAccount, balance_sql
-from csms.billing.admin.months import MonthTotal, OneMonth, month_totals, zone_still_in
+from csms.billing.admin.months import MonthTotal, OneMonth, month_totals
 from csms.billing.admin.statements import statement_rows
+from csms.billing.closing import books_of, zone_still_in
 from csms.billing.invoices.views import InvoiceView, invoice_rows
 from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends
 from csms.billing.parties import missing_details
 from csms.billing.pdfs.queue import DocumentCount, count_documents
-from csms.billing.transaction import first_open_month
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Db
@@ -21,7 +21,7 @@ from csms.operations.fields import Money
 from csms.operations.keyset import KeysetQuery
 from csms.operations.pagination import ListQuery
 from csms.tariffs.date_fields import first_day, month_after
-from csms.tariffs.seller import PROVIDER, seller_of
+from csms.tariffs.seller import own_seller
 
 _MAX_LOOSE_ENDS = 500  # of each problem
 # The condition that money is due on the invoice `i`, which has a bill of the month $1 or an earlier one.
@@ -68,6 +68,7 @@ class MonthEnd(Output):
     state: Literal["open", "closed"]
     is_over: bool = Field(description="It has ended at every site, as it must have before it is closed.")
     closed_at: datetime | None
+    not_closed: list[str] = Field(default=[], exclude_if=lambda names: not names)
     missing_details: list[str] = Field(description="Our own details that a printed statement needs, and we lack.")
     running: list[RunningSession]
     loose_ends: list[UnbilledSession] = Field(description="The first of those that `csms month check` lists.")
@@ -88,19 +89,25 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
     """Show a month's totals and what to do before you close it. Once it is closed, show what is still unpaid."""
     db, month, zone = ctx.db, first_day(one.month), await provider_zone(ctx.db)
     start, end = (datetime.combine(day, time(), zone) for day in (month, month_after(month)))
-    is_closed = month < await first_open_month(db, PROVIDER)
+    every, seller = await books_of(db, ctx.owner_id), await own_seller(db)
+    still_open = [books for books in every if books.first_open <= month]
+    is_closed = not still_open
     (facts,) = await db.fetch(
-        """select (select min(closed_at) from month_closings where month >= $1) as closed_at,
-                  exists (select from bills where month = $1 and vat <> 0) as has_vat""",
+        """select (select max(at) from (select min(closed_at) at from month_closings where month >= $1
+                                        group by owner_id) each) as closed_at,
+                  exists (select from bills where month = $1 and vat <> 0 and owner_id = $2) as has_vat""",
         month,
+        seller.owner_id,
     )
-    listed, counts = await loose_ends(db, month, most=_MAX_LOOSE_ENDS), await count_loose_ends(db, month)
+    listed = await loose_ends(db, month, ctx.owner_id, most=_MAX_LOOSE_ENDS)
+    counts = await count_loose_ends(db, month, ctx.owner_id)
     return MonthEnd(
         month=one.month,
         state="closed" if is_closed else "open",
-        is_over=await zone_still_in(db, month, ctx.now) is None,
-        closed_at=facts["closed_at"],
-        missing_details=missing_details((await seller_of(db, PROVIDER))._asdict(), needs_vat_id=facts["has_vat"]),
+        is_over=await zone_still_in(db, month, ctx.now, ctx.owner_id) is None,
+        closed_at=facts["closed_at"] if is_closed else None,
+        not_closed=[each.name or seller.provider_id for each in still_open] if still_open != every else [],
+        missing_details=missing_details(seller._asdict(), needs_vat_id=facts["has_vat"]),
         running=[] if is_closed else await _running(db, end),
         loose_ends=listed,
         more_loose_ends=max(0, sum(each.sessions for each in counts) - len(listed)),
@@ -108,7 +115,7 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
         awaited=await _awaited(db, start, end),
         disputed=await _invoices(db, "i.state = 'disputed'"),
         to_invoice=await _to_invoice(db, month),
-        totals=await month_totals(db, month),
+        totals=await month_totals(db, month, ctx.owner_id),
         has_statements=bool(await statement_rows(db, month, None, KeysetQuery(ListQuery(limit=1), "d.id"))),
         documents=await count_documents(db, month),
         unpaid_drivers=await _unpaid_drivers(db, month) if is_closed else [],
@@ -149,7 +156,7 @@ async def _unpaid_drivers(db: Db, month: date) -> list[UnpaidDriver]:
                 select currency, least({balance}, coalesce(
                            {balance} filter (where month <= $1 or payment_id is not null), 0)) as owes
                 from ledger_entries where driver_id = d.id group by 1 having min(month) <= $1) due
-            where owes > 0 order by lower(d.name), currency""",
+            where owes > 0 and d.kind = 'driver' order by lower(d.name), currency""",
         month,
     )
     return [

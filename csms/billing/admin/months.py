@@ -1,26 +1,24 @@
 """`csms month`: checking and closing the accounts of a month."""
 
 from collections import Counter
-from datetime import date, datetime
+from datetime import date
 from decimal import Decimal
-from typing import Literal
-from zoneinfo import ZoneInfo
+from typing import Any, Literal
 
 from pydantic import Field
 
+from csms.billing.closing import books_of, close_books, months_to_close
 from csms.billing.driver_invoices.beyond_bills import BEYOND_BILLS_BY_MONTH_SQL, fees_and_rounding
-from csms.billing.driver_invoices.issuing import invoice_month
-from csms.billing.fees.due import items_due, months_to_invoice
 from csms.billing.invoices.sent import issue_due
-from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends, unbilled_ids
-from csms.billing.session_billing import bill_sessions
-from csms.billing.transaction import accounting_for, first_open_month
+from csms.billing.loose_ends import UnbilledSession, count_loose_ends, loose_ends
+from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
-from csms.db.installation import provider_zone
+from csms.common.messages import Message
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db
-from csms.events.log import EventType
 from csms.operations.declare import Context, Input, Output, Role, operation
-from csms.operations.fields import Money
+from csms.operations.fields import Money, Worded
+from csms.operations.owners.labels import OwnerLabel
 from csms.operations.scope import SiteFiltered
 from csms.tariffs.date_fields import Month, first_day, month_after
 from csms.tariffs.seller import PROVIDER
@@ -53,6 +51,7 @@ class MonthTotal(Output):
     """What was billed in one month and one currency."""
 
     month: str
+    owner: OwnerLabel = None
     state: Literal["open", "closed"]
     currency: str
     drivers_gross: Money = Field(description="Billed to our drivers, roaming included.")
@@ -70,42 +69,53 @@ class ListedMonth(MonthTotal):
     )
 
 
+class OpenBooks(Output):
+    """An owner whose month could not be closed, and why."""
+
+    owner: str
+    reason: Worded
+
+
 class ClosedMonth(Output):
     """What closing a month has done."""
 
     month: str
+    not_closed: list[OpenBooks] = Field(default=[], exclude_if=lambda books: not books)
     loose_ends: int = Field(description="How many sessions could not be billed, in this month and all earlier ones.")
     invoices_issued: int = Field(description="How many invoices went to peers.")
     driver_invoices_issued: int
+    settlements_issued: int = Field(0, exclude_if=lambda count: not count)
     totals: list[MonthTotal]
 
 
 @operation("month list", "GET /months", Role.VIEWER)
 async def list_months(ctx: Context, query: MonthQuery) -> list[ListedMonth]:
     """List the months that have bills, with their totals, newest first."""
-    totals = await month_totals(ctx.db, None)
+    rows = await _total_rows(ctx.db, None, ctx.owner_id)
     if not query.loose_ends:
-        return [ListedMonth(**dict(total)) for total in totals]
-    unbilled, first_open = Counter[str](), await first_open_month(ctx.db, PROVIDER)
-    for each in await count_loose_ends(ctx.db, month_after(ctx.now.date())):
-        unbilled[each.month] += each.sessions
-    for (owner_id,) in await ctx.db.fetch("select distinct owner_id from fees"):
-        its_first = await first_open_month(ctx.db, owner_id)
-        for day in await months_to_invoice(ctx.db, owner_id, its_first, ctx.now.date()):
-            unbilled.setdefault(f"{day:%Y-%m}", 0)  # a month that has only fees must be closed too
+        return [ListedMonth(**row) for row in rows]
+    unbilled, listed = Counter[tuple[int, str]](), {(row["owner_id"], row["month"]) for row in rows}
+    for each in await count_loose_ends(ctx.db, month_after(ctx.now.date()), ctx.owner_id):
+        unbilled[each.owner_id, each.month] += each.sessions
     nothing = dict.fromkeys(("drivers_gross", "peers_gross", "cost_gross"), Decimal(0))
-    totals += [
-        MonthTotal(month=month, state="closed" if first_day(month) < first_open else "open", currency="", **nothing)
-        for month in unbilled.keys() - {total.month for total in totals}
-    ]
-    totals.sort(key=lambda total: total.month, reverse=True)
-    return [ListedMonth(**dict(total), loose_ends=unbilled[total.month]) for total in totals]
+    for books in await books_of(ctx.db, ctx.owner_id):
+        months = {month for owner_id, month in unbilled if owner_id == books.owner_id}
+        months |= {f"{day:%Y-%m}" for day in await months_to_close(ctx.db, books, ctx.now.date())}
+        label = await ctx.db.fetchval("select owner_label($1)", books.owner_id)
+        rows += [
+            {"owner_id": books.owner_id, "owner": label, "month": month, "currency": "", **nothing}
+            | {"state": "closed" if first_day(month) < books.first_open else "open"}
+            for month in months
+            if (books.owner_id, month) not in listed
+        ]
+    rows.sort(key=lambda row: row["month"], reverse=True)
+    return [ListedMonth(**row, loose_ends=unbilled[row["owner_id"], row["month"]]) for row in rows]
 
 
 @operation("month check", "GET /months/{month}/loose-ends", Role.VIEWER, example="2026-11", scope=SiteFiltered())
 async def check_month(ctx: Context, one: OneMonth) -> list[UnbilledSession]:
     """List the charging sessions that cannot be billed as they are, in this month and all earlier ones."""
-    return await loose_ends(ctx.db, first_day(one.month), ctx.site_ids)
+    return await loose_ends(ctx.db, first_day(one.month), ctx.owner_id, ctx.site_ids)
 
 
 @operation("month close", "POST /months/{month}/close", Role.FINANCE, example="2026-11")
@@ -115,48 +125,56 @@ async def close_month(ctx: Context, given: MonthClosing) -> ClosedMonth:
     Bills and payments that arrive later go into the next month.
     """
     tx, month = await accounting_for(ctx), first_day(given.month)
-    if month < await first_open_month(ctx.db, PROVIDER):
-        raise Conflict("month-closed-already", month=given.month)
-    if zone := await zone_still_in(ctx.db, month, ctx.now):
-        raise Conflict("month-not-over", month=given.month, zone=zone)
-    await bill_sessions(tx, await unbilled_ids(ctx.db, month))
-    left = await count_loose_ends(ctx.db, month)
-    if (new := blocking_count(left)) and not given.anyway:
-        raise Conflict("month-has-unbilled-sessions", count=new, field="anyway")
-    to_drivers = []
-    for (owner_id,) in await ctx.db.fetch("select id from owners order by id"):
-        for each in await months_to_invoice(ctx.db, owner_id, await first_open_month(ctx.db, owner_id), month):
-            to_drivers += await invoice_month(tx, owner_id, each, await items_due(tx, owner_id, each))
-    await ctx.db.execute("insert into month_closings (month, closed_at) values ($1, $2)", month, ctx.now)
-    await tx.emit(EventType.MONTH_CLOSED, month=given.month)
-    issued, totals = await issue_due(await accounting_for(ctx)), await month_totals(ctx.db, month)
+    async with across_owners(ctx.db):  # a settlement is in the provider's books too
+        every = await books_of(ctx.db, ctx.owner_id)
+        if not (still_open := [books for books in every if books.first_open <= month]):
+            raise Conflict("month-closed-already", month=given.month)
+        done, refused = [], {}
+        for books in still_open:
+            await ctx.db.execute("savepoint books")
+            try:
+                done.append(await close_books(tx, books, month, anyway=given.anyway))
+            except Conflict as conflict:
+                await ctx.db.execute("rollback to savepoint books")
+                refused[books.name or ctx.services.provider_id] = conflict
+            await ctx.db.execute("release savepoint books")
+        if not done:
+            raise _none_closed(refused) if len(every) > 1 else refused.popitem()[1]
+        issued = await issue_due(tx) if ctx.owner_id in (None, PROVIDER) else []
     return ClosedMonth(
         month=given.month,
-        loose_ends=sum(each.sessions for each in left),
+        not_closed=[OpenBooks(owner=name, reason=Message.of(why)) for name, why in refused.items()],
+        loose_ends=sum(each.loose_ends for each in done),
         invoices_issued=len(issued),
-        driver_invoices_issued=len(to_drivers),
-        totals=totals,
+        driver_invoices_issued=sum(each.driver_invoices for each in done),
+        settlements_issued=sum(each.settlements for each in done),
+        totals=await month_totals(ctx.db, month, ctx.owner_id),
     )
 
 
-async def zone_still_in(db: Db, month: date, now: datetime) -> str | None:
-    """Return our time zone or a site's in which a month is not over yet, if there is one."""
-    zones = [(await provider_zone(db)).key, *(row[0] for row in await db.fetch("select distinct timezone from sites"))]
-    return next((zone for zone in zones if now.astimezone(ZoneInfo(zone)).date() < month_after(month)), None)
+def _none_closed(refused: dict[str, Conflict]) -> Conflict:
+    reasons = [Message("about-owner", owner=name, reason=why) for name, why in refused.items()]
+    return Conflict("no-books-closed", reasons=reasons)
 
 
-async def month_totals(db: Db, only: date | None) -> list[MonthTotal]:
-    """Return what was billed in one month or in all, for each currency."""
+async def month_totals(db: Db, month: date, owner_id: int | None) -> list[MonthTotal]:
+    """Return what was billed in a month, for each owner and currency."""
+    return [MonthTotal(**row) for row in await _total_rows(db, month, owner_id)]
+
+
+async def _total_rows(db: Db, only: date | None, owner_id: int | None) -> list[dict[str, Any]]:
     rows = await db.fetch(
-        f"""select to_char(month, 'YYYY-MM') as month, case when month < $2 then 'closed' else 'open' end as state,
-                   currency, coalesce(drivers, 0) as drivers_gross, coalesce(peers, 0) as peers_gross,
+        f"""select to_char(month, 'YYYY-MM') as month, owner_id, owner_label(owner_id) as owner, currency,
+                   case when month < first_open_month(owner_id) then 'closed' else 'open' end as state,
+                   coalesce(drivers, 0) as drivers_gross, coalesce(peers, 0) as peers_gross,
                    coalesce(cost, 0) as cost_gross, items_gross, beyond_bills
-            from (select month, currency, sum(gross * (driver_id is not null)::int) as drivers,
+            from (select owner_id, month, currency, sum(gross * (driver_id is not null)::int) as drivers,
                          sum(gross * (peer_id is not null and direction = 'sent')::int) as peers,
                          sum(gross * (direction = 'received')::int) as cost
-                  from bills where $1::date is null or month = $1 group by 1, 2) billed
-            full join ({BEYOND_BILLS_BY_MONTH_SQL}) invoiced using (month, currency) order by 1 desc, 3""",
+                  from bills where $1::date is null or month = $1 group by 1, 2, 3) billed
+            full join ({BEYOND_BILLS_BY_MONTH_SQL}) invoiced using (owner_id, month, currency)
+            where owner_id = coalesce($2, owner_id) order by 1 desc, owner_id, currency""",
         only,
-        await first_open_month(db, PROVIDER),
+        owner_id,
     )
-    return [MonthTotal(**row, **fees_and_rounding(row)) for row in rows]
+    return [{**row, **fees_and_rounding(row)} for row in rows]

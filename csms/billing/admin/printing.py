@@ -1,7 +1,7 @@
 """`csms month print`: the drivers' statements as a page to print."""
 
 from collections import defaultdict
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -14,6 +14,7 @@ from csms.billing.parties import missing_flags
 from csms.billing.transaction import first_open_month
 from csms.billing.views import bill_rows
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.db.installation import provider_zone
 from csms.db.pool import Row
 from csms.operations.declare import Context, Download, Role, operation
@@ -48,10 +49,7 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         raise NotFound("nothing-found-to-print", search=query.search)
     if not rows:
         raise NotFound("statement-empty", period=scope.period)
-    seller = await seller_of(ctx.db, PROVIDER)
-    flags = missing_flags(seller._asdict(), needs_vat_id=any(row["vat"] for row in rows))
-    if flags and ctx.principal.kind != "driver":  # they may always see what they are billed
-        raise Conflict("statement-lacks-seller", flags=flags)
+    letterheads = await _letterheads(ctx, rows, scope.month)
     zone, in_month = await provider_zone(ctx.db), {bill["id"] for bill in bills}
     by_driver = defaultdict(list)
     for bill in bills:
@@ -60,12 +58,9 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
 
     month, languages = scope.month, await driver_languages(ctx.db, query, [row["driver_id"] for row in rows])
     about = {
-        "us": seller,
-        "provider": await ctx.db.fetchval("select provider_name()"),
         "month": month,
         "days": scope.bill_filter,
         "sites": [] if scope.bill_filter.site_ids is None else sorted({bill["site"] for bill in bills}),
-        "provisional": month and month >= await first_open_month(ctx.db, PROVIDER),
     }
 
     numbers = defaultdict(list)
@@ -76,10 +71,28 @@ async def print_statements(ctx: Context, query: StatementsToPrint) -> Download:
         own = by_driver[row["driver_id"], row["currency"]]
         values = {"line": scope.line(row), "bills": [_in_site_time(b, zone) for b in own], "totals": vat_totals(own)}
         values["invoices"] = numbers[row["driver_id"], row["currency"]]
+        values |= letterheads[row["driver_id"]]
         return render(_TEMPLATES, "statement", languages[row["driver_id"]], **about, **values)
 
     language = await document_language(ctx, query)
     return await printable_page(_TEMPLATES, "statements", language, month=month, sheets=map(sheet, rows))
+
+
+async def _letterheads(ctx: Context, rows: list[Row], month: date | None) -> dict[int, dict[str, Any]]:
+    """Return what each driver's sheet says about its seller. Refuse if a seller's details are missing."""
+    found: dict[int, dict[str, Any]] = {}
+    query = "select owner_id, seller_name(owner_id), array_agg(id) from drivers where id = any($1) group by 1"
+    with_vat = {row["driver_id"] for row in rows if row["vat"]}
+    for owner_id, name, driver_ids in await ctx.db.fetch(query, [row["driver_id"] for row in rows]):
+        seller = await seller_of(ctx.db, owner_id)
+        flags = missing_flags(seller._asdict(), needs_vat_id=not with_vat.isdisjoint(driver_ids))
+        if flags and ctx.principal.kind != "driver":  # they may always see what they are billed
+            refusal = Message("statement-lacks-seller", flags=flags)
+            is_own = owner_id == (ctx.owner_id or PROVIDER)
+            raise Conflict(refusal if is_own else Message("about-owner", owner=name, reason=refusal))
+        is_open = month and month >= await first_open_month(ctx.db, owner_id)
+        found |= {key: {"us": seller, "provider": name, "provisional": is_open} for key in driver_ids}
+    return found
 
 
 def _in_site_time(bill: Row, zone: ZoneInfo) -> dict[str, Any]:

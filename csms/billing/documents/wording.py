@@ -20,6 +20,8 @@ LINE_NAMES = {
     "ROAMING": translatable("Charging at another provider"),
     "FEE": translatable("Monthly fee"),
     "ONE_OFF": translatable("One-off item"),
+    "SHARE": translatable("Share of the revenue"),
+    "CHARGER_FEE": translatable("Fee for chargers"),
     "SESSION": translatable("Charging session"),
 }
 _FIXED_UNITS = ("session", "reservation")

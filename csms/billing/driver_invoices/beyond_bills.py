@@ -13,10 +13,10 @@ ITEMS_GROSS_SQL = """(select round(sum(net * (100 + coalesce(vat_percent, 0)) * 
                       from invoice_items where invoice_id = i.id)"""
 # For the month $1, or with null for each.
 BEYOND_BILLS_BY_MONTH_SQL = f"""
-    select month, currency, sum({ITEMS_GROSS_SQL}) as items_gross,
+    select owner_id, month, currency, sum({ITEMS_GROSS_SQL}) as items_gross,
            sum((select {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} from ledger_entries
                 where invoice_id = i.id and {BEYOND_BILLS_SQL})) as beyond_bills
-    from invoices i where driver_id is not null and ($1::date is null or month = $1) group by 1, 2"""
+    from invoices i where driver_id is not null and ($1::date is null or month = $1) group by 1, 2, 3"""
 
 
 def fees_and_rounding(row: Row) -> dict[str, Decimal]:

@@ -142,7 +142,9 @@ def _transfers(invoice_id: int, draft: DraftInvoice, amount: Decimal, month: dat
     reference = LedgerReference(month, draft.currency, Payer(driver_id=draft.driver_id), invoice_id=invoice_id)
     items_net = sum((item.net for item in draft.items), Decimal(0))
     more_vat = amount - items_net - sum(bill["gross"] for bill in draft.bills)
+    roaming = sum((item.net for item in draft.items if item.type == "ROAMING"), Decimal(0))
     return [
-        LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.FEE_REVENUE, items_net, reference),
+        LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.FEE_REVENUE, items_net - roaming, reference),
+        LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.ROAMING_REVENUE, roaming, reference),
         LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.VAT_CHARGED, more_vat, reference),
     ]

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from pydantic import Field, StringConstraints
 
+from csms.billing.settlements.terms import TermChanges, Terms, update_terms
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use, unless_taken
@@ -27,7 +28,7 @@ class OneOwner(Input):
     name: Name = Field(description="The owner's name.")
 
 
-class OwnerFields(SellerChanges, OneOwner):
+class OwnerFields(TermChanges, SellerChanges, OneOwner):
     """An owner's details."""
 
     invoice_prefix: Prefix | None = Field(
@@ -41,9 +42,7 @@ class OwnerChanges(OwnerFields):
     rename: Name | None = Field(None, description="A new name.")
 
 
-class Owner(Output):
-    """A customer whose sites the provider runs, with its own drivers, users and books."""
-
+class _OwnerDetails(Output):
     name: str
     legal_name: str | None
     address: str | None
@@ -59,6 +58,10 @@ class Owner(Output):
     drivers: int
 
 
+class Owner(Terms, _OwnerDetails):
+    """A customer whose sites the provider runs, with its own drivers, users and books."""
+
+
 @operation("owner add", "POST /owners", Role.ADMIN, arguments=["name"], example='elm --legal-name "Elm Court Ltd"')
 async def add_owner(ctx: Context, new: OwnerFields) -> Owner:
     """Add an owner: a customer with its own sites, drivers, users and books, who sees nothing of another's.
@@ -70,6 +73,7 @@ async def add_owner(ctx: Context, new: OwnerFields) -> Owner:
         owner_id = await ctx.db.fetchval("insert into owners (name) values ($1) returning id", new.name)
     await _set_prefix(ctx, owner_id, new.invoice_prefix or default_prefix(new.name, await _prefixes(ctx, owner_id)))
     await update_seller(ctx.db, owner_id, new)
+    await update_terms(ctx, owner_id, new)
     return (await _owners(ctx, owner_id))[0]
 
 
@@ -89,7 +93,7 @@ async def show_owner(ctx: Context, one: OneOwner) -> Owner:
 
 @operation("owner set", "PATCH /owners/{name}", Role.FINANCE, example="elm --payment-days 30")
 async def set_owner(ctx: Context, changes: OwnerChanges) -> Owner:
-    """Change an owner. Invoices that have been issued stay as they are."""
+    """Change an owner. Invoices and settlements that have been issued stay as they are."""
     owner_id = await _owner_id(ctx, changes.name)
     if changes.rename:
         _refuse_providers_id(ctx, changes.rename)
@@ -98,6 +102,7 @@ async def set_owner(ctx: Context, changes: OwnerChanges) -> Owner:
     if changes.invoice_prefix:
         await _set_prefix(ctx, owner_id, changes.invoice_prefix)
     await update_seller(ctx.db, owner_id, changes)
+    await update_terms(ctx, owner_id, changes)
     ctx.publish_after_commit(FLEET_CHANGED, None)
     return (await _owners(ctx, owner_id))[0]
 
@@ -152,6 +157,8 @@ async def _owner_id(ctx: Context, name: str) -> int:
 
 async def _owners(ctx: Context, only: int | None) -> list[Owner]:
     query = f"""select o.*, array(select name from sites where owner_id = o.id order by lower(name)) as sites,
-                       (select count(*) from drivers where owner_id = o.id and kind = 'driver') as drivers
-                from owners o where id <> {PROVIDER} and id = coalesce($1, id) order by lower(name)"""
+                       (select count(*) from drivers where owner_id = o.id and kind = 'driver') as drivers,
+                       a.email, a.mandate, a.mandate_date
+                from owners o left join drivers a on a.stands_for = o.id
+                where o.id <> {PROVIDER} and o.id = coalesce($1, o.id) order by lower(o.name)"""
     return [Owner(**row) for row in await ctx.db.fetch(query, only)]

@@ -15,6 +15,7 @@ from csms.billing.model import Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.common.errors import Conflict, Invalid
 from csms.common.money import round_money
+from csms.db.isolation.connections import across_owners
 from csms.operations.fields import DecimalComma
 
 TypedAmount = Annotated[Decimal, Field(gt=-(10**12), lt=10**12, decimal_places=8), DecimalComma]
@@ -56,17 +57,35 @@ async def require_new_reference(
         raise Conflict("payment-reference-known", **latest, field="reference")
 
 
-async def book_payment(tx: AccountingTransaction, payment: Payment, payer: Payer, invoice_id: int | None = None) -> int:
-    """Insert a payment and post it to the ledger. Return its database id."""
-    month, paymentid = tx.month(payment.paid_at), payment.paymentid or str(uuid.uuid4())
+async def book_payment(
+    tx: AccountingTransaction,
+    payment: Payment,
+    payer: Payer,
+    invoice_id: int | None = None,
+    *,
+    set_off_in: date | None = None,
+) -> int:
+    """Insert a payment and post it to the ledger. Return its database id.
+
+    With `set_off_in`, no money moves: it is what a settlement of that month owes to an owner.
+    """
+    month, paymentid = set_off_in or tx.month(payment.paid_at), payment.paymentid or str(uuid.uuid4())
     row = payment._asdict() | payer._asdict() | {"paymentid": paymentid, "invoice_id": invoice_id, "month": month}
     (payment_id,) = await insert_rows(tx.db, "payments", [row])
     if payment.direction == "sent":
         sides = LedgerAccount.PEER_PAYABLE, LedgerAccount.BANK
+    elif set_off_in:
+        sides = LedgerAccount.SETTLEMENTS, payer.receivable
     else:
         sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, payer.receivable
     reference = LedgerReference(month, payment.currency, payer, payment_id=payment_id)
-    await ledger.post(tx.db, [LedgerTransfer(*sides, payment.amount, reference)], tx.now)
+    transfers = [LedgerTransfer(*sides, payment.amount, reference)]
+    owner = "select stands_for from drivers where id = $1"
+    if not set_off_in and (owner_id := await tx.db.fetchval(owner, payer.driver_id)):  # it is in the owner's books too
+        theirs = reference._replace(payer=Payer(), owner_id=owner_id)
+        transfers.append(LedgerTransfer(LedgerAccount.SETTLEMENTS, sides[0], payment.amount, theirs))
+    async with across_owners(tx.db) as db:
+        await ledger.post(db, transfers, tx.now)
     if payer.driver_id:
         if invoice_id and payment.amount > 0 and not payment.write_off:
             await _undo_write_off(tx, payer, invoice_id)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from csms.authorization.tokens.spelling import token_key
@@ -53,6 +54,16 @@ class OurRecords(NamedTuple):
     offline_left: Mapping[str, Decimal]  # by currency: what it may still bill without an authid
     now: datetime
     resale: ResaleTerms
+    owners_resale: Mapping[int, ResaleTerms] = MappingProxyType({})  # by the id of a driver of another owner
+
+    def driver_for(self, bill: Bill) -> int | None:
+        """Return the driver to whom a bill is passed on, if we know one."""
+        found = self.authorization_for(bill) or self.holders.get(bill.billid)
+        return found.driver_id if found else None
+
+    def resale_for(self, bill: Bill) -> ResaleTerms:
+        """Return the terms on which a bill is passed on."""
+        return self.owners_resale.get(self.driver_for(bill) or 0, self.resale)
 
     def authorization_for(self, bill: Bill) -> GivenAuthorization | None:
         """Return the authorization that a bill names, if we gave it for that token."""
@@ -95,7 +106,7 @@ def _check_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Mapp
     holder, given = records.holders.get(bill.billid), records.authorization_for(bill)
     if not 0 <= bill.amount_excl_vat <= bill.amount or bill.energy_wh < 0:
         return Message("bill-negative")
-    if records.resale.lacks_vat_for(bill):
+    if records.resale_for(bill).lacks_vat_for(bill):
         return _held(Message("bill-without-vat"))
     if holder and bill.billid in records.reviewed:
         return None

@@ -5,11 +5,12 @@ from datetime import timedelta
 from decimal import Decimal
 
 from csms.accounts.ledger import Payer
+from csms.authorization.owners import may_roam_sql
 from csms.authorization.tokens.local import holder_sql, token_named_sql
 from csms.billing.bills import CREDITED_SQL, BillEntry, book, to_employers
 from csms.billing.model import Bill, BillsById
 from csms.billing.peer_bills.check import BookedBill, GivenAuthorization, OurRecords, TokenHolder, check_bills
-from csms.billing.peer_bills.resale import credit_resold_bills, resale_entry, resale_terms
+from csms.billing.peer_bills.resale import credit_resold_bills, owners_resale_terms, resale_entry, resale_terms
 from csms.billing.transaction import AccountingTransaction
 from csms.common.messages import Message
 from csms.db.pool import Db
@@ -39,6 +40,8 @@ async def receive_bills(
         now=tx.now,
         resale=await resale_terms(tx.db, peer_id),
     )
+    drivers = {records.driver_for(bill) for bill in new}
+    records = records._replace(owners_resale=await owners_resale_terms(tx.db, peer_id, drivers))
     objections = check_bills(new, known, records)
     await _book(tx, peer_id, [bill for bill in new if bill.billid not in objections], known, records)
     return objections
@@ -81,9 +84,9 @@ async def _book(
     credit_ids = await book(tx, [entry(credit, credits_id=keys[billid]) for billid, credit in credits.items()])
 
     resold = [
-        resale_entry(tx, bill, keys[bill.billid], driver_id, records.resale)
+        resale_entry(tx, bill, keys[bill.billid], driver_id, records.resale_for(bill))
         for bill in charges
-        if (driver_id := (given[bill.billid] or records.holders[bill.billid]).driver_id)
+        if (driver_id := records.driver_for(bill))
     ]
     await book(tx, await to_employers(tx.db, resold))
     await credit_resold_bills(tx, credit_ids)
@@ -104,7 +107,7 @@ async def _holders(tx: AccountingTransaction, bills: Sequence[Bill]) -> dict[str
     rows = await tx.db.fetch(
         f"""select billid, {holder_sql("t.id", "at")} as driver_id,
                    t.state = 'active' and t.site_ids is null and tstzrange(t.valid_from, null) @> at
-                   and tstzrange(null, t.valid_until) @> at as may_roam
+                   and tstzrange(null, t.valid_until) @> at and {may_roam_sql("t.owner_id")} as may_roam
             from unnest($1::text[], $2::text[], $3::timestamptz[]) named (billid, userid, at)
             join tokens t on t.id = {token_named_sql("userid")}""",
         [bill.billid for bill in bills],

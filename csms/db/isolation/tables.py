@@ -35,6 +35,7 @@ TABLES = {
     **dict.fromkeys(("sites", "drivers", "driver_groups", "tokens", "users", "api_keys", "webhooks"), OWN),
     **dict.fromkeys(("bills", "payments", "invoices", "ledger_entries", "month_closings", "fees"), OWN),
     "uptime_spans": OWN,
+    **dict.fromkeys(("settlements", "settlement_bills"), OWN._replace(writes="none")),
     "audit_entries": OWN._replace(writes="any"),
     # Sites and chargers
     **dict.fromkeys(("circuits", "meters", "priority_caps", "site_costs", "site_tallies", "grid_cap_inputs"), _SITE),

@@ -15,7 +15,8 @@ _TO_RECONNECT = timedelta(minutes=5)  # after that, a charger that is still offl
 _RECORD = f"""
     with present as (
              select c.id, k.site_id, coalesce(s.owner_id, 1) as owner_id, c.online,
-                    round(avg((c.online and {CONNECTOR_STATE_SQL} not in ('faulted', 'out-of-service'))::int), 4) working
+                    round(avg((c.online and {CONNECTOR_STATE_SQL} not in ('faulted', 'out-of-service'))::int), 4)
+                    as working
              from chargers c join evses e on e.charger_id = c.id
              left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
              where c.connections > 0 and c.state in ('active', 'switched-off') and (c.online or $2)

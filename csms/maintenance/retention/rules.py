@@ -61,6 +61,7 @@ TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
+        settlements settlement_bills
         bank_entries bank_matches late_payment_reports
         session_signatures meter_keys
         invoice_items invoice_documents debit_files debits invoice_mails reminders

@@ -12,6 +12,7 @@ _OPEN = {
     *("file list", "file get", "prices list", "prices show"),
     *("priority list", "priority cap", "priority caps", "priority log", "priority visits"),
     *("priority report", "priority print"),
+    *("settlement list", "settlement show", "settlement print"),
 }
 _CLOSED = {
     *("charger adopt", "charger attempts"),  # a charger that is not known yet is nobody's

@@ -22,7 +22,7 @@ from csms.tariffs.plausibility import is_unusual
 from csms.tariffs.pricing.calculation import Unpriced, price
 from csms.tariffs.pricing.rounding import Cost, rounded_cost
 from csms.tariffs.pricing.usage import WH, ChargingPeriod, PriceInterval, Usage, micros
-from csms.tariffs.seller import LIABLE_FOR_VAT_SQL
+from csms.tariffs.seller import SELLER_VAT_SQL
 from csms.tariffs.versions import load_versions
 
 # Whether the charging session `s` is free: it was started without a card, on a charger that allows that.
@@ -31,7 +31,7 @@ _PAYER = payer_sql("s.driver_id", "s.started_at")
 # The columns of `s` that are needed to price it.
 COST_SQL = f"""s.id, s.ended_at, s.tariff_version_id, s.priority as first_priority, s.corrected_wh, {SO_FAR_SQL},
                {INTERVALS_SO_FAR_SQL}, {FREE_SQL} as free, (select reverse_charge from peers where id = s.peer_id),
-               {LIABLE_FOR_VAT_SQL} as liable_for_vat"""
+               {SELLER_VAT_SQL}"""
 
 _BATCH_SIZE = 50
 
@@ -103,7 +103,16 @@ def _amount_flags(session: Row, priced: PricedSession) -> set[Flag]:
         found.add(Flag.UNUSUAL_AMOUNT)
     if session["liable_for_vat"] and cost.gross and not (priced.tariff.states_vat or session["reverse_charge"]):
         found.add(Flag.VAT_UNKNOWN)
+    elif _has_other_vat(session, cost):
+        found.add(Flag.VAT_DIFFERS)
     return found
+
+
+def _has_other_vat(session: Row, cost: Cost) -> bool:
+    """Say whether it is billed at another owner's site, with a VAT rate that is not its seller's."""
+    if session["sellers_vat"] is None or session["reverse_charge"]:
+        return False
+    return any(line.amount and (line.vat_percent or 0) != session["sellers_vat"] for line in cost.lines)
 
 
 def _price_by_energy(session: Row, tariff: Tariff) -> PricedSession:

@@ -39,18 +39,19 @@ async def _close(ctx: PageRequest) -> web.Response:
         raise Forbidden("page-forbidden")
     if not (month := ctx.request.query.get("month")):
         return ctx.redirect("/months")
-    back, problem = addresses.of_record("months", month), None
+    back, problem, not_closed = addresses.of_record("months", month), None, []
     if ctx.request.method == "POST":
         try:
-            await ctx.run("month close", month=month, anyway=bool(ctx.text("anyway")))
-            return ctx.redirect(back, outcomes.toast(ctx.language, "month close", ctx.language.month(month)))
+            closed = await ctx.run("month close", month=month, anyway=bool(ctx.text("anyway")))
+            if not (not_closed := closed.not_closed):
+                return ctx.redirect(back, outcomes.toast(ctx.language, "month close", ctx.language.month(month)))
         except Failure as failure:
             problem = failure
     end: MonthEnd = await ctx.run("month show", month=month)
     earlier = {
         row.month for row in await ctx.run("month list", loose_ends=True) if row.state == "open" and row.month < month
     }
-    values = {"end": end, "earlier": sorted(earlier), "problem": problem, "back": back}
+    values = {"end": end, "earlier": sorted(earlier), "problem": problem, "not_closed": not_closed, "back": back}
     return ctx.page("billing/close", problem.http_status if problem else 200, **values)
 
 

@@ -50,6 +50,7 @@ RECORDS = {
         RecordPage("invoice", "invoices", "id", ("pay", "print"), title=translatable("Invoice {number}")),
         RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
         RecordPage("debit", "debits", "id", (), title=translatable("Direct debit file {id}")),
+        RecordPage("settlement", "settlements", "id", ("print", "pay"), title=translatable("Settlement {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
         RecordPage("owner", "owners", "name"),
         RecordPage("webhook", "webhooks", "name", ("test", "set")),
