@@ -35,9 +35,6 @@ async def take_all(alpha, inbox, count):
 async def test_invoices_are_mailed_and_whoever_does_not_pay_is_reminded_and_then_blocked(alpha, wire, inbox):
     await alpha.run("driver add", name="Driver 1", employer_email="fleet@example.org")
     await closed_month(alpha, wire, mandates=1)
-    await alpha.db.execute(
-        "insert into invoice_documents select id, now(), '%PDF' from invoices on conflict do nothing"
-    )
     mails, reports = await take_all(alpha, inbox, 4), ["charging-2026-12.html", "charging-2026-12.csv"]
     assert "We collect €3.60 from your account NL***4300 on" in mails["d0"][0]
     assert "Please pay to DE89 3704" in mails["d1"][0]

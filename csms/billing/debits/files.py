@@ -11,6 +11,11 @@ from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import AccountingTransaction
 from csms.tariffs.seller import Seller
 
+# An invoice that did not announce its debit is mailed again, with the notice.
+_ANNOUNCE = """update invoice_mails m set state = 'waiting' from debits t join invoices i on i.id = t.invoice_id
+               where t.file_id = $1 and m.invoice_id = i.id and m.state = 'sent'
+                 and i.parties->'buyer'->>'mandate' is distinct from t.mandate"""
+
 
 async def store_file(
     tx: AccountingTransaction, seller: Seller, terms: CollectionTerms, debits: Sequence[PlannedDebit]
@@ -36,5 +41,6 @@ async def store_file(
         for end_to_end_id, debit in batch.items()
     ]
     await insert_rows(tx.db, "debits", rows)
+    await tx.db.execute(_ANNOUNCE, file_id)
     await update_blocks(tx.db, {debit.debtor.id for debit in debits})
     return file_id

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer, balance_sql
+from csms.billing.debits.accounts import with_suspended_mandate
 from csms.billing.driver_invoices.events import announce
 from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.invoices.references import payment_reference
@@ -98,11 +99,12 @@ async def issue_invoices(
     seller, today = await seller_of(tx.db, owner_id), tx.now.astimezone(tx.zone).date()
     driver_ids = [draft.driver_id for draft in drafts]
     drivers = {row["id"]: row for row in await tx.db.fetch("select * from drivers where id = any($1)", driver_ids)}
-    rows, amounts = [], []
+    rows, amounts, suspended = [], [], await with_suspended_mandate(tx.db, drivers)
     for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
         driver, totals = drivers[draft.driver_id], draft.totals
         amounts.append(amount := sum((total.gross for total in totals), Decimal(0)))
         is_receipt = driver["prepaid"] and amount >= 0 and (draft.credit is None or draft.credit >= amount)
+        buyer = driver_party(driver) | ({"mandate": None} if draft.driver_id in suspended else {})
         row = {
             "direction": "sent",
             "driver_id": draft.driver_id,
@@ -114,7 +116,7 @@ async def issue_invoices(
             "month": month,
             "issued_at": tx.now,
             "due_on": today + timedelta(days=seller.payment_days) if amount > 0 and not is_receipt else None,
-            "parties": {"seller": seller_party(seller), "buyer": driver_party(driver)},
+            "parties": {"seller": seller_party(seller), "buyer": buyer},
             "credit_note": amount < 0,
             "receipt": is_receipt,
             "totals": [total.model_dump(mode="json") for total in totals],
