@@ -87,7 +87,8 @@ def _command(context: click.Context) -> Iterator[str]:
 def _role(operation: Operation) -> str:
     roles = {Role.VIEWER: "`viewer`, `operator`, `finance` or `admin`", Role.ADMIN: "`admin`"}
     sites = "" if operation.scope else ", for all sites"
-    return f"Role: {roles.get(operation.role, f'`{operation.role}` or `admin`')}{sites}."
+    also = f" Some fields are for `{operation.or_role}`." if operation.or_role else ""
+    return f"Role: {roles.get(operation.role, f'`{operation.role}` or `admin`')}{sites}.{also}"
 
 
 def _is_common(parameter: click.Parameter) -> bool:

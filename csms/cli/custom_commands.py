@@ -135,7 +135,7 @@ def _create_debit_file(spec: CommandSpec, fields: Record, flags: Record) -> Any:
         click.echo(f"{render(plan['left_out'])}\n")
     created = call(spec, fields)
     try:
-        return created | _download(manifest()["commands"]["debit get"], {"id": created["id"]}, flags)
+        return created | _download(manifest()["commands"]["debit get"], {"id": str(created["id"])}, flags)
     except Failure as failure:
         raise Failure("cli-debit-file-not-saved", reason=failure.message, id=created["id"]) from None
 

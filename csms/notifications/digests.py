@@ -46,6 +46,7 @@ TYPE_NAMES: dict[str, Message] = {
     AlertType.DETAILS_MISSING: Message("alert-type-invoice-details-missing"),
     AlertType.VAT_UNKNOWN: Message("alert-type-vat-unknown"),
     AlertType.SIGNATURES: Message("alert-type-signed-readings"),
+    AlertType.DEBIT: Message("alert-type-direct-debit"),
     AlertType.PRICES_MISSING: Message("alert-type-prices-missing"),
     AlertType.REFUSED_AT_PEER: Message("alert-type-refused-token-at-peer"),
 }

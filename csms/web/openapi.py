@@ -89,6 +89,7 @@ def _parameter(name: str, field: Schema, place: str, required: bool) -> Schema:
 def _who_may(operation: Operation) -> str:
     roles = {Role.VIEWER: "Any role may.", Role.ADMIN: "Needs the role admin."}
     role = roles.get(operation.role, f"Needs the role {operation.role} or admin.")
+    role += f" Some fields are for the role {operation.or_role}." if operation.or_role else ""
     if operation.scope is None:
         return f"{role} It is closed to a key that is limited to some sites."
     if operation.scope is SHARED:

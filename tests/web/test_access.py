@@ -51,7 +51,7 @@ async def test_each_role_gets_into_its_own_routes_alone(alpha):
     for role, site in [*((role, None) for role in MAY_DO_THE_WORK_OF), ("admin", ["yard"])]:
         key = (await alpha.run("key add", name=f"{role} {site}", role=role, site=site))["key"]
         for o in OPERATIONS:
-            is_let_in = o.role in MAY_DO_THE_WORK_OF[role] and (o.scope or not site)
+            is_let_in = (o.role in MAY_DO_THE_WORK_OF[role] or o.or_role == role) and (o.scope or not site)
             assert await knock(alpha, o.method, f"/api/v1{o.path}", key) == (400 if is_let_in else 403), o.command
 
 

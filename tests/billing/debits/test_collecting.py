@@ -10,8 +10,9 @@ from csms.db.pool import transaction
 from csms.maintenance.backup.post_restore import allow_for_lost_time
 from tests.support.debits import IBAN, OTHER_IBAN, closed_month, valid_file
 from tests.support.money import picked
+from tests.support.processes import csms
 from tests.support.provider import Refused
-from tests.support.virtual_time import LoopClock
+from tests.support.virtual_time import LoopClock, outside
 
 
 @pytest.fixture
@@ -19,7 +20,7 @@ def clock():
     return LoopClock("2027-01-04T12:00")
 
 
-async def test_nothing_is_collected_twice(alpha, wire):
+async def test_nothing_is_collected_twice(alpha, wire, tmp_path):
     async def owes():
         return [(await alpha.run("driver show", name=f"Driver {n}"))["balances"][0]["owes"] for n in range(3)]
 
@@ -66,8 +67,9 @@ async def test_nothing_is_collected_twice(alpha, wire):
     with pytest.raises(Refused, match="was restored"):
         await alpha.run("debit create")
     await alpha.run("debit resume")
-    file = await alpha.run("debit create")
-    assert valid_file(await alpha.download("debit get", id=file["id"]))("OrgnlDbtrAcct/Id/Othr/Id") == ["SMNDA"]
+    made = await outside(csms, "debit", "create", "--json", "--out", tmp_path / "d.xml", CSMS_DATA_DIR=alpha.data_dir)
+    file = json.loads(made.stdout)
+    assert valid_file((tmp_path / "d.xml").read_bytes())("OrgnlDbtrAcct/Id/Othr/Id") == ["SMNDA"]
     await alpha.clock.jump(15 * 86400)
     assert (await alpha.run("debit confirm", id=file["id"]))["state"] == "collected"
     assert await owes() == ["0.00", "0.00", "3.60"]
