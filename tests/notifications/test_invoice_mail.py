@@ -3,6 +3,7 @@ import pytest
 from csms.authorization.offline.allowed_tokens import read_out_of_credit
 from tests.support.debits import closed_month
 from tests.support.money import picked
+from tests.support.sample_data.bank_files import camt, transfer, upload
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
@@ -51,7 +52,10 @@ async def test_invoices_are_mailed_and_whoever_does_not_pay_is_reminded_and_then
     await alpha.clock.jump(22 * 86400)
     await alpha.clock.sleep(30)
     assert inbox.messages == []  # nothing says that they have not paid
-    assert await alpha.run("reminder send") == {"emails": 2}
+    await alpha.run("bank import", file=upload(camt([transfer("3.60", "for the car", day="2027-01-25")])))
+    assert {*(await alpha.column("reminder list", "note"))[1:]} == {"an unmatched entry of the bank's may be its payment"}
+    await alpha.db.execute("update bank_entries set state = 'ignored'")
+    await alpha.clock.jump(3600)
     mails = await take_all(alpha, inbox, 2)
     assert mails.keys() == {"d1", "d2"}
     assert "you cannot charge until this is paid" in mails["d1"][0]
