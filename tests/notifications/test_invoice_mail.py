@@ -3,7 +3,8 @@ import pytest
 from csms.authorization.offline.allowed_tokens import read_out_of_credit
 from tests.support.debits import closed_month
 from tests.support.money import picked
-from tests.support.sample_data.bank_files import camt, transfer, upload
+from tests.support.provider import upload
+from tests.support.sample_data.bank_files import camt, transfer
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
@@ -53,7 +54,9 @@ async def test_invoices_are_mailed_and_whoever_does_not_pay_is_reminded_and_then
     await alpha.clock.sleep(30)
     assert inbox.messages == []  # nothing says that they have not paid
     await alpha.run("bank import", file=upload(camt([transfer("3.60", "for the car", day="2027-01-25")])))
-    assert {*(await alpha.column("reminder list", "note"))[1:]} == {"an unmatched entry of the bank's may be its payment"}
+    assert {*(await alpha.column("reminder list", "note"))[1:]} == {
+        "an unmatched entry of the bank's may be its payment"
+    }
     await alpha.db.execute("update bank_entries set state = 'ignored'")
     await alpha.clock.jump(3600)
     mails = await take_all(alpha, inbox, 2)
