@@ -17,6 +17,7 @@ _MODULES = {
     "billing.employer_reports": "admin",
     "billing.fees": "admin",
     "billing.settlements": "admin",
+    "card_payments.admin": "checkout visitor_sites visits",
     "driver_portal.admin": "lost_phone overview",
     "energy_prices.admin": "series site_costs",
     "events.admin": "alerts events",

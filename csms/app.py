@@ -1,6 +1,7 @@
 """Builds and starts the parts. This is the only module that knows them all."""
 
 import contextlib
+import functools
 import secrets
 from collections.abc import AsyncIterator
 from datetime import timedelta
@@ -15,6 +16,9 @@ from csms.billing.pdfs.store import document_task
 from csms.billing.service import billing_follower, invoicing_task
 from csms.bus import Bus
 from csms.bus.nats import nats_bus
+from csms.card_payments import receipts
+from csms.card_payments.accounts import CheckoutAccounts
+from csms.card_payments.reconciler import PaymentReconciler
 from csms.common import logs
 from csms.common.clock import Clock
 from csms.common.data_dir import DataDir
@@ -59,6 +63,7 @@ from csms.sessions.cost.displays import CostDisplays
 from csms.sessions.supervisor import SessionSupervisor
 from csms.settings import Settings
 from csms.web.files import charger_files
+from csms.web.pages.visitor.webhook import webhook_route
 from csms.web.server import serving_http
 
 
@@ -111,9 +116,22 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         for task in (local_lists.task, *_leader_tasks(services, settings, tasks, protocols, notifier)):
             tasks.spawn(task.run(after=node.is_leader))
 
+        checkout = CheckoutAccounts(services, http)
+        reconciler = PaymentReconciler(services, tasks, checkout, authorizer, notifier.mailer)
+        tasks.spawn(reconciler.task.run(after=node.is_leader))
+
         data_dir.write_addresses(ports.addresses)
         routes = [route for protocol in protocols for route in protocol.routes(authorizer)]
-        parts = [settings, authorizer, local_lists, protocols, GuaranteeCheck(require_capacity), *notifier.parts]
+        routes.append(webhook_route(services, checkout))
+        parts = [
+            settings,
+            authorizer,
+            checkout,
+            local_lists,
+            protocols,
+            GuaranteeCheck(require_capacity),
+            *notifier.parts,
+        ]
         executor = OperationExecutor(OPERATIONS, services, parts)
         await stack.enter_async_context(serving_http(ports.http, certificates.for_http, settings, executor, routes))
         yield services
@@ -123,7 +141,9 @@ def _leader_tasks(
     services: Services, settings: Settings, tasks: Tasks, protocols: Protocols, notifier: Notifier
 ) -> list[PeriodicTask]:
     """Return the background work that only the leading node does."""
-    outbox = Outbox(services.pool, services.clock, tasks, settlement_senders(services, protocols) | notifier.senders)
+    senders = settlement_senders(services, protocols) | notifier.senders
+    senders[receipts.KIND] = functools.partial(receipts.deliver_receipt, services, notifier.mailer)
+    outbox = Outbox(services.pool, services.clock, tasks, senders)
     return [
         outbox.task,
         billing_follower(services).task,

@@ -16,6 +16,7 @@ from chargepoint_sim.charger import Charger
 from chargepoint_sim.hardware import Hardware
 from chargepoint_sim.identity import Identity
 from csms.auth import passwords
+from csms.card_payments.providers.registry import PROVIDERS
 from csms.common.tasks import PeriodicTask
 from csms.db import watched_pool
 from csms.db.embedded.cluster import private_cluster
@@ -39,6 +40,7 @@ count_queries()
 # With no address, a test that forgets --url fails before it reaches for a real service.
 SOURCES.update({name: source._replace(base_url="") for name, source in SOURCES.items()})
 ecb.BASE_URL = ""
+PROVIDERS.update({name: kind._replace(base_url="") for name, kind in PROVIDERS.items()})
 
 
 def pytest_collection_modifyitems(items):

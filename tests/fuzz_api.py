@@ -20,8 +20,8 @@ ADDRESS = re.compile(r"(^|_)(url|host|page|invitation|code)$")
 
 
 def left_out():
-    """Also the stream, which never ends, and whatever fetches prices, since those have an address by default."""
-    fetching = [o for o in OPERATIONS if o.calls_external and o.command.startswith("prices ")]
+    """Also the stream, which never ends, and the services that have an address by default: prices and payments."""
+    fetching = [o for o in OPERATIONS if o.calls_external and o.command.startswith(("prices ", "checkout "))]
     return [o for o in OPERATIONS if o.is_live or o in fetching or any(map(ADDRESS.search, o.input.model_fields))]
 
 

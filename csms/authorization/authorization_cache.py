@@ -46,6 +46,8 @@ async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime)
     # From a whole hour, so that a repeated message gets the same answer.
     until = now.replace(minute=0, second=0, microsecond=0) + (_EMERGENCY_LIFETIME if decision.emergency else _LIFETIME)
     until = min(until, decision.valid_until or until)
+    if decision.driver_id and not decision.token_id:  # a visitor's token, which only this charger has ever seen
+        return TokenInfo(decision.status, None, until)
     query = f"""insert into acceptances as a (charger_id, token_id, peer_id, guest, vouched, expires_at)
                 values ($1, $2, $3, $4, $5, $6) on conflict (charger_id, token_id, peer_id, guest)
                 do update set vouched = $5, expires_at = greatest(a.expires_at, $6),

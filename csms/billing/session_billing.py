@@ -15,7 +15,7 @@ from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
 from csms.sessions.flags import OF_PRICING, Flag
 from csms.tariffs.pricing.calculation import Unpriced
-from csms.tariffs.versions import applying_sql, groups_sql, version_sql
+from csms.tariffs.versions import agreed_sql, applying_sql, groups_sql, version_sql
 
 _AT_A_TIME = 200
 # A bill is replaced only if one of these changes, or its payer.
@@ -60,7 +60,7 @@ async def record_review(tx: AccountingTransaction, session_ids: list[int], revie
 async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
     """Give each session the version at its start: of the tariff that a person chose, or else of the assigned one."""
     update = f"""update sessions s set tariff_version_id = case when s.corrected_tariff_id is null
-                     then {applying_sql("s", "s.started_at", "s.group_ids")}
+                     then coalesce({agreed_sql("s")}, {applying_sql("s", "s.started_at", "s.group_ids")})
                      else {version_sql("s.corrected_tariff_id", "s.started_at")} end
                  where id = any($1)"""
     async with across_owners(db) as whole:  # a guest may have a tariff of the provider's

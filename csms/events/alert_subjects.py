@@ -18,6 +18,7 @@ _PATTERNS: dict[str, str] = {
     AlertType.VAT_UNKNOWN: r"tariff (?P<tariff>.+)",
     AlertType.DEBIT: r"debit (?P<debit>\d+)",
     AlertType.PRICES_MISSING: r"(?P<prices>.+)",
+    AlertType.CARD_PAYMENT: r"visit (?P<visit>\d+)",
     AlertType.REFUSED_AT_PEER: r"authorization \d+ at (?P<peer>.+)",
 }
 

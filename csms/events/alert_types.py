@@ -32,6 +32,7 @@ class AlertType(StrEnum):
     DEBIT = "direct-debit"
     PRICES_MISSING = "prices-missing"
     SIGNATURES = "signed-readings"
+    CARD_PAYMENT = "card-payment"
     REFUSED_AT_PEER = "refused-token-at-peer"
 
 

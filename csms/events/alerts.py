@@ -26,8 +26,9 @@ HEALTH_ALERTS = (
     AlertType.SIGNATURES,
     AlertType.REFUSED_AT_PEER,
 )
-# Those about a cap's input have a task of their own.
-_POWER_ALERTS = tuple(each for each in AlertType if each not in (*HEALTH_ALERTS, AlertType.CAP_INPUT_FAILS))
+# These have a task of their own.
+_OWN_TASK = AlertType.CAP_INPUT_FAILS, AlertType.CARD_PAYMENT
+_POWER_ALERTS = tuple(each for each in AlertType if each not in (*HEALTH_ALERTS, *_OWN_TASK))
 
 
 async def sync_alerts(

@@ -48,6 +48,7 @@ TYPE_NAMES: dict[str, Message] = {
     AlertType.SIGNATURES: Message("alert-type-signed-readings"),
     AlertType.DEBIT: Message("alert-type-direct-debit"),
     AlertType.PRICES_MISSING: Message("alert-type-prices-missing"),
+    AlertType.CARD_PAYMENT: Message("alert-type-card-payment"),
     AlertType.REFUSED_AT_PEER: Message("alert-type-refused-token-at-peer"),
 }
 

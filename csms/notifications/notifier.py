@@ -23,12 +23,12 @@ class Notifier:
     def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
         self._services, self._health = services, HealthMonitor(services)
         self._webhooks = webhooks.WebhookSender(services, http)
-        self._mailer = mail.Mailer(settings, services.clock, services.vault)
-        self._alert_mail = AlertMail(services, self._mailer)
-        self.parts = self._webhooks, self._mailer
-        self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self._mailer.deliver}
-        self.senders[sign_in_mail.KIND] = functools.partial(sign_in_mail.deliver_sign_in_mail, services, self._mailer)
-        self._invoices = InvoiceMailer(services, self._mailer)
+        self.mailer = mail.Mailer(settings, services.clock, services.vault)
+        self._alert_mail = AlertMail(services, self.mailer)
+        self.parts = self._webhooks, self.mailer
+        self.senders: dict[str, Sender] = {webhooks.KIND: self._webhooks.deliver, mail.KIND: self.mailer.deliver}
+        self.senders[sign_in_mail.KIND] = functools.partial(sign_in_mail.deliver_sign_in_mail, services, self.mailer)
+        self._invoices = InvoiceMailer(services, self.mailer)
         self.senders |= self._invoices.senders
         self.task = PeriodicTask("alerts", self._do_due_work, services.clock, every_seconds=15)
 
@@ -38,14 +38,14 @@ class Notifier:
 
     async def _on_event(self, db: Connection, event: Event) -> None:
         await self._webhooks.on_event(db, event)
-        if self._mailer.is_set_up and event.kind in driver_mail.SUBJECTS:
-            await driver_mail.mail_driver(self._services, self._mailer, db, event)
+        if self.mailer.is_set_up and event.kind in driver_mail.SUBJECTS:
+            await driver_mail.mail_driver(self._services, self.mailer, db, event)
         if event.kind is EventType.SESSION_ENDED:
             await _add_to_totals(db, event)
 
     async def _do_due_work(self) -> None:
         await self._health.check()
-        if self._mailer.is_set_up:
+        if self.mailer.is_set_up:
             await self._alert_mail.send_due()
         await self._invoices.queue_due()
 

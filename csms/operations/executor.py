@@ -13,7 +13,7 @@ from csms.common.validation_messages import as_invalid
 from csms.db.isolation.connections import OwnerPool, refusing_others_rows
 from csms.db.pool import Pool, transaction
 from csms.operations import audit
-from csms.operations.context import Context, Stream
+from csms.operations.context import Context, Stream, T
 from csms.operations.declare import Identify, Input, LiveStream, Operation, StreamBatch
 from csms.operations.owners.access import OwnerChoice
 from csms.operations.owners.choice import choose_owner
@@ -65,6 +65,10 @@ class OperationExecutor:
         if isinstance(given, Paging) and not isinstance(result, Page):
             return page_in_memory(result, given)
         return result
+
+    def part(self, kind: type[T]) -> T:
+        """Return the part of the server that has this type."""
+        return next(part for part in self._parts if isinstance(part, kind))
 
     def pool_of(self, principal: Principal) -> Pool:
         """Return the pool that has all that a caller may see."""

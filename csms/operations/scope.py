@@ -19,6 +19,7 @@ SITE = SiteResource("not-own-site", "select id from sites where lower(name) = lo
 CHARGER = SiteResource("not-own-charger", f"{_SITE_OF_CHARGER} where lower(c.ocpp_id) = lower($1)")
 SESSION = SiteResource("not-own-session", f"{_SITE_OF_SESSION} where s.id = $1")
 BILL = SiteResource("not-own-bill", f"{_SITE_OF_SESSION} join bills b on b.session_id = s.id where b.id = $1")
+VISIT = SiteResource("not-own-visit", "select site_id from visits where id = $1")
 ALERT = SiteResource("not-own-alert", "select site_id from alerts where id = $1")
 JOB = SiteResource("not-own-job", f"{_SITE_OF_CHARGER} join jobs j on j.charger_id = c.id where j.id = $1::bigint")
 RESERVATION = SiteResource(

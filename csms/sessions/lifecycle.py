@@ -24,9 +24,9 @@ from csms.sessions.flags import OF_END_READINGS, OF_MESSAGES, Flag
 from csms.sessions.signed.checks import MUST_SIGN_SQL, check_signatures
 from csms.sessions.signed.ocmf import signed_values_in
 from csms.sessions.transaction_events import StartEvent, StopEvent
-from csms.tariffs.versions import applying_sql
+from csms.tariffs.versions import agreed_sql, applying_sql
 
-_VERSION = applying_sql("s", "s.started_at")
+_VERSION = f"coalesce({agreed_sql('s')}, {applying_sql('s', 's.started_at')})"
 # These are facts about its messages and its neighbours. `finalize` works out all other flags afresh.
 _KEPT_FLAGS = OF_MESSAGES | {Flag.TIME_ESTIMATED, Flag.CLOCK_STEP, Flag.METER_GAP, Flag.METER_OVERLAP}
 

@@ -72,11 +72,12 @@ async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     """Return what was decided about a charging session's token, and whether that token may still charge."""
     query = """
         select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
-               s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority
+               s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority,
+               s.driver_id
         from sessions s left join tokens t on t.id = s.token_id where s.id = $1"""
-    ((status, allowed, *fields),) = await db.fetch(query, session_id)
+    ((status, allowed, *fields, driver_id),) = await db.fetch(query, session_id)
     names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "home_level", "authority_level"
-    return Decision(TokenStatus(status), **dict(zip(names, fields, strict=True))), allowed
+    return Decision(TokenStatus(status), driver_id=driver_id, **dict(zip(names, fields, strict=True))), allowed
 
 
 async def for_stop(db: Db, charger_id: int, stop: StopEvent) -> RecordedSession | None:

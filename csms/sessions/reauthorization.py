@@ -26,7 +26,8 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
     query = f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
                        s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, d.prepaid,
                        d.id as payer_id, p.provider_id,
-                       {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay
+                       {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay,
+                       (select refused_since from authorizations where id = s.authorization_id and kind = 'own') revoked
                 from sessions s left join drivers d on d.id = {payer_sql("s.driver_id", "s.started_at")}
                 left join peers p on p.id = s.peer_id
                 where s.occupies and s.token_status = $1"""
@@ -46,7 +47,7 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
     out_of_credit = await _out_of_credit(db, {s["payer_id"] for s in running if s["prepaid"]})
     changed = []
     for s, level in zip(running, other_levels, strict=True):
-        allowed = True
+        allowed = not s["revoked"]  # as a visitor's is when the reserved amount is used
         if decision := own.get(s["id"]):
             level = highest([level, decision.priority, s["bought_priority"]])
             may_go_on = decision.accepted or decision.status is TokenStatus.OVERDUE  # a block strands no car half full

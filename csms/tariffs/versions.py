@@ -114,6 +114,12 @@ def applying_sql(row: str, at: str, group_ids: str = "null::bigint[]") -> str:
     )
 
 
+def agreed_sql(session: str) -> str:
+    """Return a subquery for the version that a session's payer agreed to before the start, as a visitor does."""
+    return f"""(select tariff_version_id from authorizations
+                where id = {session}.authorization_id and driver_id = {session}.driver_id)"""
+
+
 async def tariff_at_charger(
     db: Db,
     charger_id: int,

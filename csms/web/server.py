@@ -15,6 +15,7 @@ from csms.web.api import add_api
 from csms.web.pages.framework.request import PageBackend
 from csms.web.pages.routes import add_pages
 from csms.web.problems import as_problems
+from csms.web.public_limits import PUBLIC_LIMITS, PublicLimits
 from csms.web.requests import TRUSTED_PROXIES
 
 
@@ -41,6 +42,7 @@ async def serving_http(
 
     app = web.Application(middlewares=[as_problems])
     app[TRUSTED_PROXIES] = settings.trusted_proxy
+    app[PUBLIC_LIMITS] = PublicLimits(services.clock)
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), *peer_routes])
     add_api(app, executor)
     by_email = EmailSignIn(services, has_mail_server=settings.smtp_url is not None)

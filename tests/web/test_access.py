@@ -7,6 +7,7 @@ import shlex
 import click
 import pytest
 
+from csms.accounts.payer_accounts import visitors_account
 from csms.admin_modules import OPERATIONS
 from csms.cli.manifest import manifest
 from csms.cli.parameters import click_parameter, given_fields
@@ -93,11 +94,16 @@ async def furnish(alpha, wire, site, number):
         await db.execute("insert into grid_cap_inputs (site_id, name, config) values ($1, 'box', $2)", number, config)
         await db.execute("insert into file_parts values ($1, 0, 'x')", number)
         await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
+        await db.execute("update sites set visitor_reserve = 20, visitor_currency = 'EUR' where id = $1", number)
+        paid = """insert into card_payments (reference, page, owner_id, driver_id, amount, currency, created_at, state,
+                                             paid_at) values ($1, $2, 1, $3, 20, 'EUR', now(), 'closed', now())"""
+        await db.execute(paid, site, site.encode(), await visitors_account(db, 1))
+        await db.execute("insert into visits (id, site_id, charger, connector) values ($1, $1, $2, 1)", number, charger)
         await alerts.sync_alerts(
             db, number, {(AlertType.OFFLINE, site): Message.of("text")}, alpha.clock.now(), among=[]
         )
     alert = await alpha.db.fetchval("select id from alerts where subject = $1", site)
-    ids = dict.fromkeys([scope.BILL, scope.JOB, scope.RESERVATION], number) | {scope.SESSION: 2 * number}
+    ids = dict.fromkeys([scope.BILL, scope.JOB, scope.RESERVATION, scope.VISIT], number) | {scope.SESSION: 2 * number}
     return {scope.SITE: site, scope.CHARGER: charger, scope.ALERT: alert, **ids}
 
 

@@ -102,9 +102,13 @@ async def issue_invoices(
     rows, amounts, suspended = [], [], await with_suspended_mandate(tx.db, drivers)
     for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
         driver, totals = drivers[draft.driver_id], draft.totals
-        amounts.append(amount := sum((total.gross for total in totals), Decimal(0)))
-        is_receipt = driver["prepaid"] and amount >= 0 and (draft.credit is None or draft.credit >= amount)
         buyer = driver_party(driver) | ({"mandate": None} if draft.driver_id in suspended else {})
+        # A visitor has paid exactly the bill, so we bear the rounding of its VAT.
+        is_visit = driver["kind"] == "visitors"
+        parts = [bill["gross"] for bill in draft.bills] if is_visit else [total.gross for total in totals]
+        amounts.append(amount := sum(parts, Decimal(0)))
+        is_prepaid = driver["prepaid"] and (draft.credit is None or draft.credit >= amount)
+        is_receipt = amount >= 0 and (is_visit or is_prepaid)
         row = {
             "direction": "sent",
             "driver_id": draft.driver_id,
@@ -145,8 +149,10 @@ def _transfers(invoice_id: int, draft: DraftInvoice, amount: Decimal, month: dat
     items_net = sum((item.net for item in draft.items), Decimal(0))
     more_vat = amount - items_net - sum(bill["gross"] for bill in draft.bills)
     roaming = sum((item.net for item in draft.items if item.type == "ROAMING"), Decimal(0))
+    borne = sum((total.gross for total in draft.totals), Decimal(0)) - amount
     return [
         LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.FEE_REVENUE, items_net - roaming, reference),
         LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.ROAMING_REVENUE, roaming, reference),
         LedgerTransfer(LedgerAccount.DRIVER_RECEIVABLE, LedgerAccount.VAT_CHARGED, more_vat, reference),
+        LedgerTransfer(LedgerAccount.ROUNDING, LedgerAccount.VAT_CHARGED, borne, reference),
     ]

@@ -12,6 +12,7 @@ from csms.db.pool import Row
 from csms.events.log import EventType
 
 # A debt from before a driver's first invoice is the oldest, so payments settle it first.
+# Visitors share one payer, but each settles their own receipt.
 _ACCOUNTS = """
     select i.currency, array_agg(i.id order by i.id) as ids, array_agg(i.owed order by i.id) as owed,
            array_agg(i.state order by i.id) as states, array_agg(i.amount order by i.id) as amounts,
@@ -24,7 +25,8 @@ _ACCOUNTS = """
               and not exists (select from invoice_bills where bill_id = b.id)) as older_debt
     from invoices i, lateral (select sum(amount) as paid, sum(amount) filter (where write_off) as written_off
                               from payments where invoice_id = i.id) named
-    where i.driver_id = any($1) group by i.driver_id, i.currency"""
+    where i.driver_id in (select id from drivers where id = any($1) and kind <> 'visitors')
+    group by i.driver_id, i.currency"""
 
 
 async def update_owed(tx: AccountingTransaction, driver_ids: Collection[int], *, writing_off: bool = False) -> None:

@@ -33,6 +33,7 @@ class Payment(NamedTuple):
     reference: str
     paymentid: str | None = None  # a peer's
     write_off: bool = False
+    card_payment_id: int | None = None
 
 
 def valid_amount(amount: Decimal, currency: str) -> Decimal:
@@ -77,7 +78,8 @@ async def book_payment(
     elif set_off_in:
         sides = LedgerAccount.SETTLEMENTS, payer.receivable
     else:
-        sides = LedgerAccount.WRITTEN_OFF if payment.write_off else LedgerAccount.BANK, payer.receivable
+        held_at = LedgerAccount.CARD_PAYMENTS if payment.card_payment_id else LedgerAccount.BANK
+        sides = LedgerAccount.WRITTEN_OFF if payment.write_off else held_at, payer.receivable
     reference = LedgerReference(month, payment.currency, payer, payment_id=payment_id)
     transfers = [LedgerTransfer(*sides, payment.amount, reference)]
     owner = "select stands_for from drivers where id = $1"

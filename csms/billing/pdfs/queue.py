@@ -38,7 +38,7 @@ async def record_balances(db: Db, invoice_ids: Sequence[int]) -> None:
                     select greatest({balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} - i.owed, 0) from ledger_entries
                     where driver_id = i.driver_id and currency = i.currency and not i.receipt
                       and (month <= i.month or payment_id is not null))
-            where id = any($1)""",
+            where id = any($1) and (select kind from drivers where id = i.driver_id) <> 'visitors'""",
         invoice_ids,
     )
 

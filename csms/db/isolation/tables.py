@@ -71,7 +71,8 @@ TABLES = {
     ),
     "tariffs": Rows(
         f"""{OWN.condition} or t.owner_id = {PROVIDER}
-            and (current_setting('fairamp.lending')::boolean or t.id in (select tariff_id from tariff_assignments))"""
+            and (current_setting('fairamp.lending')::boolean or t.id in (select tariff_id from tariff_assignments)
+                 or t.id in (select visitor_tariff_id from sites))"""
     ),
     **dict.fromkeys(("tariff_versions", "hourly_prices"), _TARIFF),
     "fee_amounts": _of("fee_id", "fees"),
@@ -79,6 +80,8 @@ TABLES = {
     **dict.fromkeys(("invoice_bills", "invoice_items", "invoice_documents", "disputed_bills"), _INVOICE),
     "documents_to_make": _INVOICE,
     **dict.fromkeys(("invoice_mails", "reminders"), _INVOICE),
+    **dict.fromkeys(("checkout_accounts", "card_payments"), OWN),
+    "visits": _of("id", "card_payments"),
     "debit_files": OWN,
     "debits": _of("file_id", "debit_files"),
     "bank_entries": OWN,

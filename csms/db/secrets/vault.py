@@ -116,6 +116,8 @@ SECRET_COLUMNS = [
     SecretColumn("webhooks", "former_secret", None, is_binary=True),  # it has lapsed within a day
     SecretColumn("meters", "url", "secret-of-meter", _SITE_OF_METER, is_secret=may_hold_a_secret),
     SecretColumn("meters", "password", "secret-of-meter", _SITE_OF_METER),
+    SecretColumn("checkout_accounts", "key", "secret-of-checkout", "t.provider"),
+    SecretColumn("checkout_accounts", "webhook_secret", "secret-of-checkout", "t.provider"),
     SecretColumn("grid_cap_inputs", "password", "secret-of-cap-input"),
 ]
 

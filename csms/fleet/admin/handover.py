@@ -4,6 +4,7 @@ from csms.common.errors import Conflict
 from csms.db.isolation.connections import across_owners
 from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
+from csms.fleet.fields.sites import CLOSED_TO_VISITORS_SQL
 from csms.operations.context import Context
 from csms.operations.permissions import require_role_for
 from csms.operations.principal import Role
@@ -25,7 +26,10 @@ async def hand_over_site(ctx: Context, name: str, *, gets_tariff: bool) -> None:
         require_role_for(ctx.principal, Role.ADMIN, "owner")
         await _require_free(ctx, db, site_id, name, gets_tariff=gets_tariff)
         await db.execute(
-            "update sites set owner_id = $2, owned_since = $3 where id = $1", site_id, ctx.owner_id, ctx.now
+            f"update sites set owner_id = $2, owned_since = $3, {CLOSED_TO_VISITORS_SQL} where id = $1",
+            site_id,
+            ctx.owner_id,
+            ctx.now,
         )
         for table in _TRACES:
             await db.execute(f"delete from {table} where charger_id in ({_CHARGERS})", site_id)

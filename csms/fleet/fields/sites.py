@@ -23,7 +23,9 @@ SHARES_OFFLINE_SQL = "coalesce(s.offline_sharing, s.feeder_id is null)"
 # This is the rule of `managed_sites`, spelt out to spare each charger's boot a second lookup of its site.
 _IS_MANAGED = "root.limit_amps is not null and s.mode = 'manage'"
 _NEEDED_MEASURANDS = "array['Energy.Active.Import.Register', 'Current.Import', 'Power.Active.Import']"
-METER_SECONDS_SQL = f"nullif(coalesce(s.meter_seconds, case when {_IS_MANAGED} then 10 end), 0)"
+METER_SECONDS_SQL = f"""nullif(coalesce(s.meter_seconds, case when {_IS_MANAGED} then 10
+                                                            when s.visitor_reserve is not null then 60 end), 0)"""
+CLOSED_TO_VISITORS_SQL = "visitor_reserve = null, visitor_currency = null, visitor_tariff_id = null"
 MEASURANDS_SQL = f"nullif(coalesce(s.measurands, case when {_IS_MANAGED} then {_NEEDED_MEASURANDS} end), '{{}}')"
 
 

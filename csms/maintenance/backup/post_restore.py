@@ -1,6 +1,6 @@
 """What a restored database must assume about the time after its backup, of which it knows nothing."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from csms.authorization.authorization_cache import invalidate_all
 from csms.db.pool import Connection
@@ -11,6 +11,7 @@ from csms.fleet.status import LIMITS_MAY_BE_LOST_SQL
 _MAX_RATES = {"transaction_ids": 10, "sessions_id_seq": 10, "reservations_id_seq": 1, "jobs_id_seq": 1, "leases": 1000}
 _MAX_EVENT_RATE = 100  # a second, like the others
 _BURST_SECONDS = 3600
+_REFUND_TIME = timedelta(days=90)  # within which a card payment is likely to be refunded
 
 
 async def distrust_charger_state(db: Connection) -> None:
@@ -40,6 +41,10 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     await invalidate_all(db, [key for (key,) in await db.fetch("select id from chargers")])
     # Since then people may have signed out, and links that work once may have been used.
     await db.execute("delete from sign_ins; delete from user_links; delete from driver_sign_in_requests")
+    # Card payments may have been begun, used and refunded. Only a person can say what a visitor then had.
+    await db.execute("update checkout_accounts set recover_since = least(recover_since, $1)", taken_at)
+    await db.execute("update visits set stage = 'lost' where stage in ('paying', 'starting')")
+    await db.execute("update card_payments set hinted = true, due_at = $1 where paid_at > $2", now, now - _REFUND_TIME)
     # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.
     await db.execute(
         """with held as (delete from bills_to_invoice returning *)

@@ -90,6 +90,8 @@ _SECTIONS = {
     "invoice_emails": """select i.invoiceid as invoice, m.sent_at, r.sent as reminders, r.reminded_on, r.block_on
                          from invoices i join invoice_mails m on m.invoice_id = i.id
                          left join reminders r on r.invoice_id = i.id where i.driver_id = $1 order by i.id""",
+    "top_ups": """select created_at, amount::text, currency, reference, state from card_payments
+                  where driver_id = $1 order by id""",
     "changes": """
         select at, operation, details, driver_id is not null as by_the_driver from audit_entries
         where driver_id = $1 or details->>'driver_id' = $1::text order by id""",

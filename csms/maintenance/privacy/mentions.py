@@ -8,7 +8,7 @@ from csms.db.pool import Db
 MESSAGE_COLUMNS = """
     alerts.details alerts.history attempts.reason bay_outages.cause charger_tests.doing charger_tests.steps
     disputed_bills.reason emergency_offers.cause emergency_visits.timing events.details jobs.progress
-    grid_cap_inputs.problem price_series.problem invoice_mails.problem
+    card_payments.problem grid_cap_inputs.problem price_series.problem invoice_mails.problem
     outbox.last_error pauses.reason repairs.example setups.offline_problem setups.problems webhooks.last_error"""
 # Free text is what lies below one of the first keys, except below one of the second. The rest is read by programs.
 _TEXT_KEYS, _DATA_KEYS = {"text", "values", "cause", "reason", "detail", "details"}, {"code", "time", "decimal"}

@@ -39,6 +39,7 @@ RULES = [
     # A peer's bill may come very late.
     RetentionRule("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),
     RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
+    RetentionRule("card_payments", "history", "created_at < $1 and paid_at is null and due_at is null"),  # never paid
     RetentionRule("reservations", "history", "expires_at < $1"),
     RetentionRule("away_charges", "history", "started_at < $1"),
     RetentionRule("bank_entry_details", "history", "imported_at < $1", key="entry_id"),
@@ -69,7 +70,7 @@ TABLES_WITHOUT_RULE = {
     "grows only as people add to it, and they can remove from it or need its history": """
         installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters
         drivers driver_groups driver_group_members peers peer_urls tokens grants bays tariffs certificate_authority
-        price_series site_costs webhooks grid_cap_inputs owners""",
+        price_series site_costs webhooks grid_cap_inputs checkout_accounts owners""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch""",
@@ -77,6 +78,6 @@ TABLES_WITHOUT_RULE = {
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
         key_requests documents_to_make""",
     "a row goes with the row that it belongs to": """
-        emergency_offers fees fee_amounts former_group_members former_payers""",
+        visits emergency_offers fees fee_amounts former_group_members former_payers""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies form_submissions",
 }

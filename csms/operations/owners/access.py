@@ -6,7 +6,8 @@ from csms.operations.fields import Name
 from csms.operations.models import Input
 
 _OPEN_NOUNS = """alert audit bank bay bill ca cap charger circuit debit driver email event fee group invoice job key
-    ledger meter metrics month provider reservation session site statement status tariff token user webhook"""
+    ledger meter metrics month provider reservation session site statement status tariff token user webhook
+    checkout topup visit"""
 _OPEN = {
     *_OPEN_NOUNS.split(),
     *("file list", "file get", "prices list", "prices show"),

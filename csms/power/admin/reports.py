@@ -94,7 +94,8 @@ async def show_fairness(ctx: Context, query: SitePeriod) -> Fairness:
     ((name, volts, limit_amps),) = await ctx.db.fetch(select, place.circuit_id)
     select = f"""select extract(epoch from ended_at - started_at)::float8 / 3600, energy_wh::float8,
                         coalesce({PAUSED_SECONDS_SQL} / 3600, 0),
-                        coalesce(driver_id::text, peer_id || '*' || lower(userid))
+                        coalesce((select id::text from drivers where id = s.driver_id and kind = 'driver'),
+                                 peer_id || '*' || lower(userid))
                  from sessions s where site_id = $1 and ended_at between $2 and $3 and ended_at > started_at
                    and energy_wh is not null and flags = '{{}}' and not is_emergency(priority)"""
     rows = await ctx.db.fetch(select, place.site_id, since, until)

@@ -55,7 +55,8 @@ _EVSES = f"""
            ) as has_wrong_clock,
            c.error is not null or exists (select from connectors
                                           where evse_id = e.id and status in ('faulted', 'unavailable')) as faulted,
-           s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained, s.driver_id,
+           s.id as session_id, s.transaction_id, s.allowed, s.current_priority, s.unrestrained,
+           case when s.token_id is not null then s.driver_id end as driver_id,  -- visitors share a payer, not habits
            s.charges_now, s.peer_id is not null as is_guest,
            case when exists (select from site_costs where site_id = $1) then
                (select ocpi @? '$.elements[*].price_components[*] ? (@.type == "TIME")'

@@ -19,9 +19,10 @@ from csms.web.pages.framework.request import Audience, PageBackend, PageRequest,
 from csms.web.pages.framework.security import HEADERS
 from csms.web.pages.framework.submissions import handle_once
 from csms.web.pages.generic import actions, lists, records
+from csms.web.pages.visitor import offer, payment
 from csms.web.requests import add_route
 
-_FOR_DRIVERS = sign_in, home, charge, account, manifest
+_FOR_DRIVERS = sign_in, home, charge, account, manifest, offer, payment
 _CHARGERS = overview, service, testing, commands, firmware
 _DESIGNED = (
     login,

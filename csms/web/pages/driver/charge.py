@@ -10,14 +10,17 @@ from csms.driver_portal import qr_start
 from csms.driver_portal.refusals import advice_for_cause, start_advice
 from csms.roaming.ispcp.public_charger_info import public_charger_info
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
+from csms.web.pages.visitor.offer import visitor_page
 
 
 async def _scanned(ctx: PageRequest) -> web.Response:
-    """Answer a charger's QR code. Our own driver goes straight on, and a guest chooses their home provider."""
+    """Answer a charger's QR code. Our own driver goes straight on, and others choose how to pay."""
     info = await public_charger_info(ctx.services, ctx.request.raw_path)
     if await signed_in_driver(ctx.services, ctx.cookies.get(Audience.DRIVER)):
         return ctx.redirect(f"/me/charge?{info.query}")
-    return ctx.page("driver/scanned", info=info, offline=advice_for_cause("offline", ctx.provider_name))
+    offline = advice_for_cause("offline", ctx.provider_name)
+    page = await visitor_page(ctx, info)
+    return ctx.page("driver/scanned", info=info, offline=offline, offers=[], own=[]) if page is None else page
 
 
 async def _charge(ctx: PageRequest) -> web.Response:

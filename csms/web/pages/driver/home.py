@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
+from csms.card_payments import top_ups
 from csms.common.errors import Failure
 from csms.driver_portal import account, away, cars, pending_starts
 from csms.driver_portal.refusals import stop_advice
@@ -42,6 +43,7 @@ async def _home(ctx: PageRequest, failure: Failure | None = None) -> web.Respons
         starts=await ctx.run(pending_starts.list_pending),
         away=await ctx.run(away.list_away),
         account=await ctx.run(account.my_account),
+        top_up=await ctx.run(top_ups.top_up_choices),
         problem=stop_advice(failure, ctx.provider_name) if failure and not wrong_field else None,
         wrong_field=wrong_field,
         usual_times=_USUAL_TIMES,

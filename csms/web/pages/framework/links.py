@@ -20,7 +20,7 @@ _NOUNS = {
     "drivers": "driver",
     "next_tariff": "tariff",
 }
-_NUMBERED = ("session", "bill", "alert")
+_NUMBERED = ("session", "bill", "alert", "visit")
 
 
 class RecordLink(NamedTuple):

@@ -33,7 +33,9 @@ class RecordPage:
         return f"{self.noun} show"
 
 
-_SITE_ACTIONS = dict.fromkeys(("charger add", "circuit add", "meter set", "priority cap", "charger print"), "site")
+_SITE_ACTIONS = dict.fromkeys(
+    ("visit open", "charger add", "circuit add", "meter set", "priority cap", "charger print"), "site"
+)
 _CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}
 _DRIVER_ACTIONS = {"token add": "driver", "token print": "driver"}
 RECORDS = {
@@ -51,6 +53,7 @@ RECORDS = {
         RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
         RecordPage("debit", "debits", "id", (), title=translatable("Direct debit file {id}")),
         RecordPage("settlement", "settlements", "id", ("print", "pay"), title=translatable("Settlement {id}")),
+        RecordPage("visit", "visits", "id", ("refund",), title=translatable("Visit {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
         RecordPage("owner", "owners", "name"),
         RecordPage("webhook", "webhooks", "name", ("test", "set")),

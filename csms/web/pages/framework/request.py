@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import timedelta, tzinfo
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 from zoneinfo import ZoneInfo
 
@@ -33,6 +33,8 @@ from csms.operations.permissions import may_try
 from csms.operations.principal import Principal
 from csms.web.pages.framework.security import Cookies
 from csms.web.pages.framework.templating import render
+
+T = TypeVar("T")
 
 
 class Audience(StrEnum):
@@ -105,6 +107,10 @@ class PageRequest:
         """Run an operation, or return None if the caller may not."""
         return await self.run(command, **fields) if self.may(command) else None
 
+    def part(self, kind: type[T]) -> T:
+        """Return a part of the server, for a page whose caller is nobody and so can run no operation."""
+        return self._executor.part(kind)
+
     def may(self, command: str) -> bool:
         """Return whether to offer an operation to the caller. The operation still makes its own check."""
         operation = self.operations.get(command)
@@ -161,7 +167,7 @@ class PageRequest:
     @property
     def is_for_drivers(self) -> bool:
         """Whether this is among the driver's pages, also those that need no sign-in."""
-        return self.request.path.startswith(("/me/", "/ispcp/"))
+        return self.request.path.startswith(("/me/", "/ispcp/", "/pay/"))
 
     @property
     def is_refresh(self) -> bool:

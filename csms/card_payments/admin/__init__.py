@@ -1,0 +1,1 @@
+"""`csms checkout`, `csms visit` and `csms topup`."""

@@ -1,0 +1,1 @@
+"""Payment providers: what is asked of one, the registry, and Stripe."""

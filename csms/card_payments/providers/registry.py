@@ -1,0 +1,6 @@
+"""The payment providers, by the name that `csms checkout connect --provider` takes."""
+
+from csms.card_payments.providers.provider import ProviderKind
+from csms.card_payments.providers.stripe import Stripe
+
+PROVIDERS = {"stripe": ProviderKind("Stripe", "https://api.stripe.com", Stripe)}
