@@ -220,7 +220,7 @@ _DOWNLOAD = CustomCommand(_download, _file_option("--out", "Save the result in t
 _JOBS = CustomCommand(_follow_jobs, _flag("--no-wait", "Return as soon as the charger agrees. See: csms job list"))
 
 CUSTOM_COMMANDS = {
-    **dict.fromkeys(("file get", "peer export", "driver export", "session signed"), _DOWNLOAD),
+    **dict.fromkeys(("file get", "peer export", "driver export", "driver print", "session signed"), _DOWNLOAD),
     **dict.fromkeys(
         ("charger print", "invoice page", "invoice pack", "month print", "priority print", "token print"), _DOWNLOAD
     ),

@@ -14,6 +14,7 @@ from csms.billing.loose_ends import UnbilledSession, count_loose_ends, loose_end
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict
 from csms.common.messages import Message
+from csms.common.money import as_price
 from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db
 from csms.operations.declare import Context, Input, Output, Role, operation
@@ -177,4 +178,5 @@ async def _total_rows(db: Db, only: date | None, owner_id: int | None) -> list[d
         only,
         owner_id,
     )
-    return [{**row, **fees_and_rounding(row)} for row in rows]
+    sums = "drivers_gross", "peers_gross", "cost_gross"
+    return [{**row, **{n: as_price(row[n], row["currency"]) for n in sums}, **fees_and_rounding(row)} for row in rows]

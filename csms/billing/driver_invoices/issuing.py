@@ -89,7 +89,7 @@ async def invoice_month(tx: AccountingTransaction, owner_id: int, month: date, i
 
 
 def _has_amounts(draft: DraftInvoice) -> bool:
-    return bool(sum(bill["gross"] for bill in draft.bills)) or any(total.net for total in draft.totals)
+    return bool(draft.items or sum(bill["gross"] for bill in draft.bills)) or any(total.net for total in draft.totals)
 
 
 async def issue_invoices(

@@ -25,7 +25,8 @@ def _statement(lines: list[Record] | Record) -> str:
 
 def _invoice(invoice: Record) -> str:
     parties = {side: (invoice[side] or {}).get("legal_name") for side in ("seller", "buyer")}
-    return render(invoice | parties | {"bills": [{n: bill[n] for n in _BILL_COLUMNS} for bill in invoice["bills"]]})
+    columns = _BILL_COLUMNS + ["charged_by"] * any(bill["charged_by"] for bill in invoice["bills"])
+    return render(invoice | parties | {"bills": [{n: bill[n] for n in columns} for bill in invoice["bills"]]})
 
 
 def _tariff(tariff: Record) -> str:

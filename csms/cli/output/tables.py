@@ -20,7 +20,7 @@ _INSTANT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z")
 _TIME_SUFFIXES = ("at", "from", "since", "until", "timestamp")
 _SENTENCE_LISTS = ("held_because", "notes", "problems", "advice")
 _AMOUNT_FIELDS = re.compile(
-    r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
+    r"(.*_)?(cost|amount|net|vat|gross|kwh|price)|fees|rounding|owes|owed|paid|receivable|payable|debits|balance|ours|theirs"
 )
 
 

@@ -21,7 +21,7 @@ async def refused(alpha, why, command, **fields):
 
 async def test_fees_go_by_the_month_however_late_it_is_closed_and_every_sum_agrees(alpha, wire, clock):
     await alpha.yard(3, per_kwh="0.30")
-    await alpha.run("provider set", legal_name="Alpha", address="Street 1", vat_id="DE1", vat="20")
+    await alpha.run("provider set", legal_name="Alpha", address="Street 1", country="DE", vat_id="DE1", vat="20")
     await alpha.run("driver set", name="Driver 0", group=["flats", "shops"])
     await alpha.run("driver set", name="Driver 1", group=["flats"], prepaid=True)
     await alpha.run("driver pay", name="Driver 1", amount="8")
@@ -51,10 +51,11 @@ async def test_fees_go_by_the_month_however_late_it_is_closed_and_every_sum_agre
     await refused(alpha, "2026-11 is closed", "fee add", name="Late", group="flats", amount="1", first_month="2026-11")
     await alpha.run("fee add", name="Rent of November", driver="Driver 1", amount="-5", once=True)
 
+    await alpha.run("fee add", name="First month free", driver="Driver 2", amount="-6", once=True)
     await clock.jump(30 * DAY)
     await alpha.run("month close", month="2026-12")
     assert picked(await alpha.run("invoice to-drivers", month="2026-12"), "driver", "kind", "amount") == [
-        ("Driver 2", "invoice", "7.20"),
+        ("Driver 2", "invoice", "0.00"),
         ("Driver 1", "credit-note", "-6.00"),
         ("Driver 0", "invoice", "18.04"),
     ]
@@ -65,7 +66,8 @@ async def test_fees_go_by_the_month_however_late_it_is_closed_and_every_sum_agre
         billed = sum(Decimal(line[name]) for name in ("brought_forward", "gross", "fees", "rounding"))
         assert billed - Decimal(line["paid"]) - Decimal(line["written_off"]) == Decimal(line["owes"])
     totals = (await alpha.run("month show", month="2026-12"))["totals"]
-    assert picked(totals, "drivers_gross", "fees", "rounding") == [("10.86", "8.40", "-0.02")]
+    assert picked(totals, "drivers_gross", "fees", "rounding") == [("10.86", "1.20", "-0.02")]
+    assert (await alpha.download("invoice print", id="ALPHA-000007")).startswith(b"%PDF")
     sheet = await page_text(alpha, "/statement/page", month="2026-12", driver="Driver 0")
     assert "not an invoice. See ALPHA-000005." in sheet
     assert "This month 10.86 Fees 7.20 Rounding of VAT -0.02" in sheet
