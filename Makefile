@@ -38,6 +38,7 @@ bench: setup .venv/dev
 	$(BIN)/python -m benchmarks.charging_for_less
 	$(BIN)/python -m benchmarks.cli_start
 	$(BIN)/python -m benchmarks.month
+	$(BIN)/python -m benchmarks.invoices
 	$(BIN)/python -m tests.power.simulation 5000
 	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers

@@ -28,3 +28,4 @@ end $$;
 create trigger retry_documents after update of legal_name, address, country, vat_id, iban on owners
     execute function retry_documents();
 create trigger retry_documents after update of legal_name, address, vat_id on peers execute function retry_documents();
+create trigger retry_documents after update of timezone on installation execute function retry_documents();

@@ -16,6 +16,7 @@ from csms.maintenance.backup.create import back_up
 from csms.maintenance.backup.restore import restore
 from tests.release.sample import QUESTIONS, fill
 from tests.support.clients.wire import WireCharger
+from tests.support.pdfs import attached_xml, xml_values
 from tests.support.provider import Provider
 from tests.support.virtual_time import LoopClock
 
@@ -97,6 +98,14 @@ async def test_a_released_database_opens_whole_and_goes_on(file, serve):
         if site["limit_amps"] and site["mode"] == "manage":
             site["meter_seconds"], site["measurands"] = site["meter_seconds"] or 10, site["measurands"] or NEEDED
     assert as_far_as(kept["answers"], await answers(provider)) == kept["answers"]
+
+    sent = [invoice for invoice in await provider.run("invoice list") if invoice["direction"] == "sent"]
+    assert sent
+    await provider.run("provider set", address="Road 1", vat_id="NO1")
+    await provider.run("peer set", id=sent[0]["peer"], legal_name="Beta GmbH", address="Weg 2")
+    for invoice in sent:
+        xml = attached_xml(await provider.download("invoice print", id=invoice["id"]))
+        assert xml_values(xml, "DuePayableAmount", "RoundingAmount") == [invoice["amount"].lstrip("-")]
 
     # Its charger's password still fits, and the car that was charging is billed by the tariff of its start.
     (running,) = await provider.run("session list", active=True)

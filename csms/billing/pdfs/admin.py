@@ -16,7 +16,7 @@ from csms.billing.documents.rendering import printable_page
 from csms.billing.invoices.views import find_invoice
 from csms.billing.pdfs.content import InvoiceContent
 from csms.billing.pdfs.queue import DocumentCount, count_documents
-from csms.billing.pdfs.reading import invoice_content, invoices_as_stored
+from csms.billing.pdfs.reading import invoice_content
 from csms.billing.pdfs.renderer import PdfRenderer
 from csms.billing.pdfs.store import file_name, invoice_pdf, stored_pdf
 from csms.billing.pdfs.wording import worded
@@ -73,6 +73,8 @@ async def pack_invoices(ctx: Context, asked: InvoicesToPack) -> Download:
         month,
         asked.without_email,
     )
+    if count.total and not invoices:
+        raise NotFound("all-have-email", month=asked.month)
     if not invoices:
         raise NotFound("month-has-no-invoices", month=asked.month)
     with contextlib.ExitStack() as on_failure:
@@ -110,6 +112,5 @@ async def _our_invoice(ctx: Context, name: int | str) -> int:
 
 async def _content(ctx: Context, invoice_id: int, asked: InLanguage) -> InvoiceContent:
     async with across_owners(ctx.db) as db:
-        (rows,) = await invoices_as_stored(db, [invoice_id])
-        invoice = await invoice_content(db, rows)
+        invoice = await invoice_content(db, invoice_id)
     return invoice._replace(language=asked.language or invoice.language)

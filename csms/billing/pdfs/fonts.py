@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import io
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from reportlab.pdfbase import pdfmetrics
 from reportlab.pdfbase.ttfonts import TTFont, TTFontFace
 
 REGULAR, BOLD = "DejaVuSans", "DejaVuSans-Bold"
+_RIGHT_TO_LEFT = re.compile("[\u0590-\u06ff]")  # Hebrew and Arabic
 
 
 class _CompactFace(TTFontFace):
@@ -49,7 +51,17 @@ def text_width(text: str, name: str, size: float) -> float:
 
 
 def wrapped(text: str, name: str, size: float, width: float) -> list[str]:
-    """Break a text into lines that fit a width. A character that the font lacks becomes the replacement character."""
+    """Break a text into lines that fit a width, each with its characters as they are drawn from left to right."""
+    if not _RIGHT_TO_LEFT.search(text):
+        return _broken(text, name, size, width)
+    from arabic_reshaper import reshape
+    from bidi import get_display
+
+    return [str(get_display(line, base_dir="L")) for line in _broken(reshape(text), name, size, width)]
+
+
+def _broken(text: str, name: str, size: float, width: float) -> list[str]:
+    """Break a text into lines. A character that the font lacks becomes the replacement character."""
     widths = _widths(name)
     if not widths.keys() >= {*text}:
         composed = unicodedata.normalize("NFC", text)

@@ -16,7 +16,7 @@ class DocumentCount(Output):
 
     made: int
     to_make: int = Field(description="These are made by themselves, soon.")
-    waiting: int = Field(description="These could not be made yet. An alert says which details they lack.")
+    waiting: int = Field(description="These could not be made yet. An alert or the server's log says why.")
 
     @property
     def total(self) -> int:

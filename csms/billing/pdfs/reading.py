@@ -1,16 +1,14 @@
 """Reading what invoices of ours say."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from decimal import Decimal
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from csms.billing.invoices.vat import RatedAmount, VatTotal, rated_amounts, vat_totals
+from csms.billing.invoices.views import bills_on
 from csms.billing.parties import complete_parties
 from csms.billing.pdfs.content import InvoiceContent, InvoicedSession, InvoiceLine
-from csms.billing.views import bill_rows
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
@@ -18,37 +16,19 @@ from csms.languages.codes import ENGLISH
 from csms.tariffs.date_fields import month_after
 
 _MEASURED_UNITS = "kWh", "h"
-_INVOICES = """
+_INVOICE = """
     select i.*, (select kind = 'visitors' from drivers where id = i.driver_id) as to_visitor,
-           array(select bill_id from invoice_bills where invoice_id = i.id) as bill_ids,
            array(select distinct earlier.invoiceid from invoice_bills own join bills c on c.id = own.bill_id
                  join invoice_bills credited on credited.bill_id = c.credits_id and credited.invoice_id <> i.id
                  join invoices earlier on earlier.id = credited.invoice_id where own.invoice_id = i.id) as corrects
-    from invoices i where i.id = any($1) order by i.id"""
+    from invoices i where i.id = $1"""
 
 
-class InvoiceRows(NamedTuple):
-    """An invoice as it is stored."""
-
-    invoice: Row
-    bills: list[Row]
-    items: list[Row]
-    zone: ZoneInfo
-
-
-async def invoices_as_stored(db: Db, invoice_ids: Sequence[int]) -> list[InvoiceRows]:
-    """Return some invoices of ours with their bills and items."""
-    invoices, zone, items = await db.fetch(_INVOICES, invoice_ids), await provider_zone(db), defaultdict(list)
-    bill_ids = [key for invoice in invoices for key in invoice["bill_ids"]]
-    bills = {bill["id"]: bill for bill in await bill_rows(db, "b.id = any($1)", bill_ids, lines=True)}
-    for item in await db.fetch("select * from invoice_items where invoice_id = any($1) order by id", invoice_ids):
-        items[item["invoice_id"]].append(item)
-    return [InvoiceRows(row, [bills[key] for key in row["bill_ids"]], items[row["id"]], zone) for row in invoices]
-
-
-async def invoice_content(db: Db, rows: InvoiceRows) -> InvoiceContent:
+async def invoice_content(db: Db, invoice_id: int) -> InvoiceContent:
     """Return what an invoice says. Raises DetailsMissing while a party's legal details are not known."""
-    invoice, bills, items, zone = rows
+    (invoice,), zone = await db.fetch(_INVOICE, invoice_id), await provider_zone(db)
+    bills = await bills_on(db, invoice_id)
+    items = await db.fetch("select * from invoice_items where invoice_id = $1 order by id", invoice_id)
     amount, currency, to_visitor = invoice["amount"], invoice["currency"], bool(invoice["to_visitor"])
     totals = [VatTotal(**total) for total in invoice["totals"]] if invoice["totals"] else vat_totals(bills)
     has_vat = any(total.vat or total.vat_percent for total in totals)

@@ -2,10 +2,10 @@
 
 import contextlib
 import re
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from csms.billing.parties import DetailsMissing
-from csms.billing.pdfs.reading import InvoiceRows, invoice_content, invoices_as_stored
+from csms.billing.pdfs.reading import invoice_content
 from csms.billing.pdfs.renderer import PdfRenderer
 from csms.common import logs
 from csms.common.errors import NotFound
@@ -16,12 +16,15 @@ from csms.events.log import EVENTS_APPENDED
 from csms.operations.declare import Context, Download
 from csms.services import Services
 
-_AT_A_TIME, _RETRY_AFTER = 10, timedelta(hours=1)
 _DUE = "select invoice_id from documents_to_make where retry_at is null or retry_at <= $1 order by invoice_id"
 _STORED = "select pdf from invoice_documents where invoice_id = $1"
 _STORE = """with done as (delete from documents_to_make where invoice_id = $1)
             insert into invoice_documents (invoice_id, made_at, pdf) values ($1, $2, $3)
             on conflict do nothing returning true"""
+# Giving the details ends the wait at once. The first wait is short, in case they were being given at that very moment.
+_POSTPONE = """update documents_to_make set seller_lacks = $3, buyer_lacks = $4,
+                   retry_at = $2::timestamptz + case when retry_at is null then interval '1 minute' else '1 day' end
+               where invoice_id = $1"""
 
 
 async def invoice_pdf(ctx: Context, invoice_id: int) -> Download:
@@ -37,8 +40,7 @@ async def stored_pdf(db: Db, invoice_id: int, now: datetime) -> tuple[str, bytes
     if (pdf := await db.fetchval(_STORED, invoice_id)) is None:
         # It must say the same whoever asks first.
         async with across_owners(db) as whole, contextlib.aclosing(PdfRenderer(1)) as renderer:
-            (rows,) = await invoices_as_stored(whole, [invoice_id])
-            pdf = await _make(whole, renderer, rows, now)
+            pdf = await _make(whole, renderer, invoice_id, now)
     return file_name(number), pdf
 
 
@@ -53,9 +55,8 @@ def document_task(services: Services) -> PeriodicTask:
     async def work() -> None:
         due = [key for (key,) in await services.pool.fetch(_DUE, services.clock.now())]
         async with contextlib.aclosing(PdfRenderer(len(due))) as renderer:
-            for first in range(0, len(due), _AT_A_TIME):
-                for rows in await invoices_as_stored(services.pool, due[first : first + _AT_A_TIME]):
-                    await _make_or_postpone(services.pool, renderer, rows, services.clock.now())
+            for invoice_id in due:
+                await _make_or_postpone(services.pool, renderer, invoice_id, services.clock.now())
         await task.pause(1)  # most events are about something else
 
     task = PeriodicTask("invoice documents", work, services.clock, every_seconds=30)
@@ -63,22 +64,21 @@ def document_task(services: Services) -> PeriodicTask:
     return task
 
 
-async def _make(db: Db, renderer: PdfRenderer, rows: InvoiceRows, now: datetime) -> bytes:
-    pdf, invoice_id = await renderer.render(await invoice_content(db, rows)), rows.invoice["id"]
+async def _make(db: Db, renderer: PdfRenderer, invoice_id: int, now: datetime) -> bytes:
+    pdf = await renderer.render(await invoice_content(db, invoice_id))
     is_first = await db.fetchval(_STORE, invoice_id, now, pdf)
     return pdf if is_first else bytes(await db.fetchval(_STORED, invoice_id))
 
 
-async def _make_or_postpone(db: Db, renderer: PdfRenderer, rows: InvoiceRows, now: datetime) -> None:
+async def _make_or_postpone(db: Db, renderer: PdfRenderer, invoice_id: int, now: datetime) -> None:
     lacks: tuple[list[str], list[str]] = [], []
     try:
-        await _make(db, renderer, rows, now)
+        await _make(db, renderer, invoice_id, now)
         return
     except DetailsMissing as missing:
         lacks = missing.seller_lacks, missing.buyer_lacks
     except OUTAGE:
         raise
     except Exception:  # it must not hold up the others
-        logs.exception("an invoice's PDF could not be made", invoice=rows.invoice["id"])
-    postpone = "update documents_to_make set retry_at = $2, seller_lacks = $3, buyer_lacks = $4 where invoice_id = $1"
-    await db.execute(postpone, rows.invoice["id"], now + _RETRY_AFTER, *lacks)
+        logs.exception("an invoice's PDF could not be made", invoice=invoice_id)
+    await db.execute(_POSTPONE, invoice_id, now, *lacks)

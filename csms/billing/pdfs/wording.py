@@ -82,7 +82,6 @@ def session_heading(session: InvoicedSession, language: Language) -> str:
         not has_energy_line and _kwh(session.energy_wh, language),
         session.driver,
         session.is_credit and _("Cancels an earlier bill"),
-        session.billid,
     ]
     return " · ".join(part for part in parts if part)
 

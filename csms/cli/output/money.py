@@ -29,6 +29,11 @@ def _invoice(invoice: Record) -> str:
     return render(invoice | parties | {"bills": [{n: bill[n] for n in columns} for bill in invoice["bills"]]})
 
 
+def _month(month: Record) -> str:
+    counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in month["documents"].items() if count)
+    return render(month | {"documents": counts or None})
+
+
 def _tariff(tariff: Record) -> str:
     given = {name: value for name, value in (tariff["terms"] or {}).items() if value is not None}
     terms = "; ".join(f"{name.replace('_', ' ')} {cell(name, value)}" for name, value in sorted(given.items()))
@@ -58,6 +63,7 @@ def _differences(differences: list[Record]) -> str:
 VIEWS: Views = {
     "statement": _statement,
     "invoice show": _invoice,
+    "month show": _month,
     "peer invite": _invitation,
     "peer reconcile": _differences,
     "peer recover": lambda entered: render(entered) if entered else "Nothing was missing from our books.",

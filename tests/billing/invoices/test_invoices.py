@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.money import charge, page_text, picked
+from tests.support.pdfs import attached_xml, pdf_text, xml_values
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
@@ -57,7 +58,10 @@ async def test_daily_and_monthly_invoices_with_reverse_charge(alpha, beta, charg
     await guest(charger, "T0", 8000)
     await clock.go_to("2026-12-01T00:06")
     await until(lambda: beta.column("invoice list", "amount"), ["2.00", "1.50"])
-    assert "Reverse charge" in await page_text(alpha, "/invoices/2/page")
+    await until(lambda: alpha.run("invoice progress"), {"made": 2, "to_make": 0, "waiting": 0})
+    pdf = await alpha.download("invoice print", id=2)
+    assert "Reverse charge" in pdf_text(pdf)
+    assert xml_values(attached_xml(pdf), "CountryID", "CategoryCode") == ["NO", "DE", "AE", "AE"]
     lines = await beta.run("statement", month="2026-11")
     assert picked(lines, "driver", "vat", "gross", "roaming") == [
         ("Driver 0", "0.58", "3.58", "3.58"),

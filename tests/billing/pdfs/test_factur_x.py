@@ -76,7 +76,13 @@ KINDS = {
     ),
     "resold": (invoice(ONE, session(fixed("ROAMING", "10.00", vat="2.10"))), "S19 S21", "2.67", None, "15.68"),
     "resold, no rate fits": (invoice(session(fixed("ROAMING", "0.00", vat="2.00"))), "E0", "0.00", "2.00", "2.00"),
-    "to a peer": (invoice(ONE, ONE, ONE, amount=Decimal("10.74")), "S19", "1.72", "-0.01", "10.74"),
+    "to a peer": (
+        invoice(ONE, ONE, ONE._replace(billid="b1"), amount=Decimal("10.74")),
+        "S19",
+        "1.72",
+        "-0.01",
+        "10.74",
+    ),
     "yen": (
         invoice(session(energy(price="45", percent="10", currency="JPY")), currency="JPY"),
         "S10",

@@ -79,8 +79,8 @@ async def test_pdfs_wait_for_our_details_and_then_say_what_was_true_at_issue(alp
 async def test_a_process_makes_many_and_neither_a_bad_invoice_nor_its_death_holds_up_the_rest(
     alpha, wire, clock, monkeypatch
 ):
-    async def spoiled(db, rows):
-        content = await invoice_content(db, rows)
+    async def spoiled(db, invoice_id):
+        content = await invoice_content(db, invoice_id)
         return content._replace(totals=None) if content.number == "ALPHA-000002" else content
 
     async def killed_at_the_fourth(self, content):
@@ -100,5 +100,29 @@ async def test_a_process_makes_many_and_neither_a_bad_invoice_nor_its_death_hold
         await alpha.run("month close", month="2026-12")
         await until(lambda: documents(alpha, "2026-12"), [4, 0, 2])
     assert "Invoice ALPHA-000006" in pdf_text(await alpha.download("invoice print", id=6))
-    await clock.jump(3600)
+    await clock.jump(60)
     await until(lambda: documents(alpha, "2026-12"), [6, 0, 0])
+
+
+async def test_an_owners_invoice_waits_for_that_owners_details_and_is_for_nobody_else(alpha, clock):
+    await alpha.run("provider set", **DETAILS, timezone="UTC")
+    keys = {}
+    for owner in ("elm", "oak"):
+        await alpha.run("owner add", name=owner, legal_name=f"{owner} ltd", address="Road 1")
+        keys[owner] = (await alpha.run("key add", name=owner, role="admin", owner=owner))["key"]
+    await alpha.run("driver add", name="Flat 12", owner="elm")
+    await alpha.run(
+        "fee add", name="Parking", driver="Flat 12", amount="5", currency="EUR", owner="elm", first_month="2026-12"
+    )
+    await alpha.run("month close", month="2026-12", api_key=keys["elm"])
+    with pytest.raises(Refused, match="csms owner set elm with --country"):
+        await alpha.run("invoice print", id=1, api_key=keys["elm"])
+    await until(lambda: alpha.run("invoice progress"), {"made": 0, "to_make": 0, "waiting": 1})
+    assert await alpha.run("invoice progress", api_key=keys["oak"]) == {"made": 0, "to_make": 0, "waiting": 0}
+    await alpha.run("provider set", country="NO", api_key=keys["elm"])
+    pdf = await alpha.download("invoice print", id=1, owner="elm")
+    assert xml_values(attached_xml(pdf), "CountryID", "DuePayableAmount") == ["NO", "NO", "5.00"]
+    assert "elm ltd" in pdf_text(pdf)
+    assert "Parking 5.00" in pdf_text(pdf)
+    with pytest.raises(Refused, match="there is no invoice 1"):
+        await alpha.run("invoice print", id=1, api_key=keys["oak"])

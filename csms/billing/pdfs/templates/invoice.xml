@@ -27,7 +27,12 @@
 <rsm:SupplyChainTradeTransaction>
 {% for line, session, category, quantity, unit_price, net in sums.lines %}
   <ram:IncludedSupplyChainTradeLineItem>
-    <ram:AssociatedDocumentLineDocument><ram:LineID>{{ loop.index }}</ram:LineID></ram:AssociatedDocumentLineDocument>
+    <ram:AssociatedDocumentLineDocument>
+      <ram:LineID>{{ loop.index }}</ram:LineID>
+      {% if session and session.billid %}
+      <ram:IncludedNote><ram:Content>{{ session.billid }}</ram:Content></ram:IncludedNote>
+      {% endif %}
+    </ram:AssociatedDocumentLineDocument>
     <ram:SpecifiedTradeProduct>
       <ram:Name>{{ line_text(line) }}</ram:Name>
       {% if session %}

@@ -104,7 +104,7 @@ def tab_to_see(source: object) -> Tab | None:
 def has_page(operation: Operation) -> bool:
     """Return whether an operation has a page. Those that watch do not, nor those with a file, but for prints."""
     is_file = operation.takes_stream or operation.gives_stream
-    return operation.command.endswith(" print") or not (is_file or operation.command.endswith(" watch"))
+    return operation.command.endswith((" print", " pack")) or not (is_file or operation.command.endswith(" watch"))
 
 
 def texts() -> Iterator[tuple[str | None, str]]:

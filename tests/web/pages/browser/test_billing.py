@@ -80,8 +80,16 @@ async def closing_says_what_it_does(alpha, page):
     await check(page, "month-close")
     await page.get_by_label("Close it anyway").check()
     await press(page, "Close November 2026")
-    await expect(page.locator("section", has_text="Still unpaid")).to_contain_text(re.compile(r"Driver 0\s*€3.15"))
+    await expect(page.locator("section", has_text="Still unpaid")).to_contain_text(re.compile(r"Driver 0\s*€3.16"))
+    await expect(page.locator("#documents")).to_contain_text("PDFs made: 0 of 1.")
     await check(page, "month-closed")
+    await alpha.run("provider set", **DETAILS)
+    await until(lambda: alpha.run("invoice progress"), {"made": 1, "to_make": 0, "waiting": 0})
+    await expect(page.get_by_role("link", name="Save the invoices")).to_be_visible()
+    await check(page, "month-invoiced")
+    async with page.expect_download() as saving:
+        await page.get_by_role("link", name="Save those without email").click()
+    assert (await saving.value).suggested_filename == "invoices-2026-11.zip"
     assert picked(await alpha.run("month list", loose_ends=True), "state", "loose_ends") == [("closed", 1)]
 
 
