@@ -15,7 +15,7 @@ from csms.tariffs.seller import seller_of
 # Both are in euros, and of the driver `d`.
 _BALANCE_SQL = f"""(select coalesce({balance_sql(LedgerAccount.DRIVER_RECEIVABLE)}, 0) from ledger_entries
                    where driver_id = d.id and currency = 'EUR')"""
-PENDING_SQL = "(select coalesce(sum(amount), 0) from debits where driver_id = d.id and state = 'pending')"
+_PENDING_SQL = "(select coalesce(sum(amount), 0) from debits where driver_id = d.id and state = 'pending')"
 
 
 async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -> list[DebtorAccount]:
@@ -32,7 +32,7 @@ async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -
     earlier = await _earlier_debits(db, [*invoices])
     drivers = await db.fetch(
         f"""select id, name, address, country, iban, bic, mandate, mandate_date,
-                   case when mandate is null then 0 else {_BALANCE_SQL} end as balance, {PENDING_SQL} as pending
+                   case when mandate is null then 0 else {_BALANCE_SQL} end as balance, {_PENDING_SQL} as pending
             from drivers d where id = any($1) and kind <> 'visitors' order by lower(name)""",
         [*invoices],
     )

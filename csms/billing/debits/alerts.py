@@ -2,21 +2,20 @@
 
 from datetime import datetime, timedelta
 
-from csms.billing.debits.accounts import PENDING_SQL
 from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.alert_types import AlertKey, AlertType
 
 _NEWS_EXPECTED = timedelta(days=45)  # some look at the bank's statement only once a month
-_OWED_SQL = "(select coalesce(sum(owed), 0) from invoices where driver_id = d.id and currency = 'EUR')"
 # What was paid beyond all invoices. It goes when it is refunded, or when the next invoice has used it.
 _CREDIT_SQL = """((select sum(amount) from payments where invoice_id = t.invoice_id) > i.amount
                   and (select sum(amount) from payments where driver_id = t.driver_id and currency = 'EUR')
                       > (select sum(amount) from invoices where driver_id = t.driver_id and currency = 'EUR'))"""
 # The pending debits that take more than their drivers now owe.
-TOO_MUCH_SQL = (
-    f"debits t join drivers d on d.id = t.driver_id where t.state = 'pending' and {PENDING_SQL} > {_OWED_SQL}"
-)
+TOO_MUCH_SQL = """debits t where t.state = 'pending' and t.driver_id in (
+    select driver_id from (select driver_id, amount from debits where state = 'pending'
+                           union all select driver_id, -owed from invoices where owed > 0 and currency = 'EUR') sums
+    group by 1 having sum(amount) > 0)"""
 _QUERIES = {
     "debit-file-not-booked": """
         select file_id, count(*) from debits where state = 'pending' and collect_on < $1 group by 1""",

@@ -10,6 +10,7 @@ _OPEN_NOUNS = """alert audit bank bay bill ca cap charger circuit debit driver e
     checkout topup visit"""
 _OPEN = {
     *_OPEN_NOUNS.split(),
+    "reminder",
     *("file list", "file get", "prices list", "prices show"),
     *("priority list", "priority cap", "priority caps", "priority log", "priority visits"),
     *("priority report", "priority print"),
