@@ -7,10 +7,9 @@ from csms.operations.models import Input
 
 _OPEN_NOUNS = """alert audit bank bay bill ca cap charger circuit debit driver email event fee group invoice job key
     ledger meter metrics month provider reservation session site statement status tariff token user webhook
-    checkout topup visit"""
+    checkout reminder topup visit"""
 _OPEN = {
     *_OPEN_NOUNS.split(),
-    "reminder",
     *("file list", "file get", "prices list", "prices show"),
     *("priority list", "priority cap", "priority caps", "priority log", "priority visits"),
     *("priority report", "priority print"),

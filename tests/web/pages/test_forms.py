@@ -94,6 +94,7 @@ STORED = {
         {"url": "http://127.0.0.1:9/hook", "type": ["invoice", "session.ended"], "site": "yard", "enabled": "no"},
     ),
     "fee set": ({"id": "1"}, {"rename": "Rent", "amount": "5.50", "vat": "7.5", "last_month": "2099-01"}),
+    "reminder set": ({}, {"day": "10", "block_days": "45"}),
     "feeder set": (
         {"name": "north"},
         {"capacity": "50", "site": "depot", "window": "22-06", "timezone": "Europe/Berlin", "overload": "0.0000001"}
@@ -104,7 +105,7 @@ STORED = {
 NOT_STORED = {"pin", "is_pin", "send_key", "accept_key", "no_overlap", "allow_http", "every_site", "forget", "file"}
 NOT_STORED |= {"key", "rate_url", "clear", "from", "switched_off", "new_key", "url"}
 NOT_STORED |= {"password", "model_file", "unit", "rtu", "from_month"}
-LISTS = {"weekly", "field", "night", "priority_per_kwh", "window"}
+LISTS = {"day", "weekly", "field", "night", "priority_per_kwh", "window"}
 
 
 def address(command, **given):
