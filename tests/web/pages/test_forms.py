@@ -24,7 +24,8 @@ STORED = {
     "provider set": (
         {},
         {"name": "Quay", "legal_name": "Quay AS", "address": "Quay 1", "vat_id": "NO1", "vat": "25"}
-        | {"payment_details": "NO93", "timezone": "Asia/Tokyo", "language": "nb"},
+        | {"payment_details": "NO93", "timezone": "Asia/Tokyo", "language": "nb", "country": "NO", "payment_days": "20"}
+        | {"iban": "NO9386011117947", "creditor_id": "DE98ZZZ09999999999"},
     ),
     "site set": (
         {"name": "yard"},
@@ -57,7 +58,9 @@ STORED = {
     "driver set": (
         {"name": "Driver 1"},
         {"email": "one@example.org", "reference": "2-12", "prepaid": "yes", "group": ["night", "staff"]}
-        | {"language": "fr", "rename": "Driver 1", "employer_email": "fleet@example.org", "paid_by": "Driver 0"},
+        | {"language": "fr", "rename": "Driver 1", "employer_email": "fleet@example.org", "paid_by": "Driver 0"}
+        | {"address": "Quay 2", "country": "NO", "vat_id": "NO2", "iban": "NO9386011117947", "bic": "DNBANOKK"}
+        | {"mandate": "M1", "mandate_date": "2020-01-31"},
     ),
     "driver need": ({"name": "Driver 1"}, {"kwh": "12.5", "by": "07:30"}),
     "driver notices": ({"name": "Driver 1"}, {"wanted": "yes"}),
