@@ -65,7 +65,9 @@ async def close_books(tx: AccountingTransaction, books: Books, month: date, *, a
         invoices += len(await invoice_month(tx, owner_id, each, await items_due(tx, owner_id, each)))
     insert = "insert into month_closings (owner_id, month, closed_at) values ($1, $2, $3)"
     await db.execute(insert, owner_id, month, tx.now)
-    await tx.emit(EventType.MONTH_CLOSED, month=named, **({"owner": books.name} if books.name else {}))
+    details = {"month": named} | ({"owner": books.name} if books.name else {})
+    announce = "insert into events (kind, at, owner_id, details) values ($1, $2, $3, $4)"
+    await db.execute(announce, EventType.MONTH_CLOSED, tx.now, owner_id, details)
     return Closing(sum(each.sessions for each in left), invoices, settlements)
 
 

@@ -94,7 +94,8 @@ def _show_statement(spec: CommandSpec, fields: Record, flags: Record) -> Any:
 
 def _close_month(spec: CommandSpec, fields: Record, flags: Record) -> Any:
     """Close a month. List its sessions that cannot be billed, if they prevent that or `--anyway` skips them."""
-    unbilled = [] if flags["as_json"] else call(manifest()["commands"]["month check"], {"month": fields["month"]})
+    which = {name: value for name, value in fields.items() if name != "anyway"}
+    unbilled = [] if flags["as_json"] else call(manifest()["commands"]["month check"], which)
     try:
         closed = call(spec, fields)
     except Failure as refusal:
@@ -222,7 +223,16 @@ _JOBS = CustomCommand(_follow_jobs, _flag("--no-wait", "Return as soon as the ch
 CUSTOM_COMMANDS = {
     **dict.fromkeys(("file get", "peer export", "driver export", "driver print", "session signed"), _DOWNLOAD),
     **dict.fromkeys(
-        ("charger print", "invoice page", "invoice pack", "month print", "priority print", "token print"), _DOWNLOAD
+        (
+            "charger print",
+            "invoice page",
+            "invoice pack",
+            "month print",
+            "priority print",
+            "settlement print",
+            "token print",
+        ),
+        _DOWNLOAD,
     ),
     **dict.fromkeys(("charger get-log", "charger update-firmware"), _JOBS),
     "charger log": CustomCommand(_follow_log, _flag("--follow", "Keep showing new messages until you press Ctrl-C.")),

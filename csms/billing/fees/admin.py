@@ -10,7 +10,7 @@ from pydantic import Field
 from csms.accounts.drivers import find_driver
 from csms.accounts.groups import find_group
 from csms.accounts.inserts import insert_rows
-from csms.billing.fees.due import months_to_invoice
+from csms.billing.fees.due import MAX_FEE_EUROS, months_to_invoice
 from csms.billing.payments.entries import TypedAmount, valid_amount
 from csms.billing.transaction import accounting_for, first_open_month
 from csms.common.errors import Conflict, Invalid, NotFound
@@ -26,7 +26,6 @@ from csms.tariffs.date_fields import Month, first_day, month_after
 from csms.tariffs.seller import seller_of
 from csms.tariffs.simple_tariffs import KnownCurrency, TypedVat
 
-_MAX_EUROS = 100_000
 _MAX_MONTHS_BACK = 24
 _COLUMNS = ["id", "name", "driver", "group", "amount", "currency", "vat_percent", "first_month", "last_month", "once"]
 
@@ -215,7 +214,7 @@ def _fee_amount(amount: Decimal, currency: str, *, once: bool) -> Decimal:
     """Check a typed amount. A monthly fee may be 0, which frees a driver from their group's."""
     if amount < 0 and not once:
         raise Invalid("fee-negative", field="amount")
-    if abs(amount) > (limit := from_euros(_MAX_EUROS, currency)):
+    if abs(amount) > (limit := from_euros(MAX_FEE_EUROS, currency)):
         raise Invalid("fee-too-large", limit=limit, currency=currency, field="amount")
     return valid_amount(amount, currency) if amount or once else round_money(0, currency)
 

@@ -9,6 +9,8 @@ from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db
 from csms.tariffs.date_fields import month_after
 
+MAX_FEE_EUROS = 100_000
+
 # Of the fees with one name, a driver pays one: their own, or else the oldest of their groups'.
 _DUE = f"""
     with members as (

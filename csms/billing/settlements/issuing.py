@@ -117,8 +117,7 @@ async def _issue(
         share_percent=terms["share"],
         chargers_in_use=in_use,
         invoice=await tx.db.fetchval("select invoiceid from invoices where id = $1", invoice_id),
-        operator_details=_party(operator, operator.provider_id),
-        owner_details=_party(owner, terms["name"]),
+        parties=[_party(operator, operator.provider_id), _party(owner, terms["name"])],
         sites=[
             SiteRevenue(site=site, **_amounts([row for row in at_sites if row["site"] == site], currency))
             for site in dict.fromkeys(each.site for each in chargers)

@@ -9,9 +9,9 @@ from pydantic import Field
 from csms.accounts.drivers import check_mandate
 from csms.accounts.payer_accounts import owner_account
 from csms.authorization.decision import ACCESS_CHANGED
-from csms.billing.payments.entries import valid_amount
+from csms.billing.fees.due import MAX_FEE_EUROS
 from csms.common.errors import Invalid
-from csms.common.money import is_currency
+from csms.common.money import from_euros, is_currency, round_money
 from csms.operations.changes import Changes
 from csms.operations.declare import Context, Output
 from csms.operations.fields import DecimalComma, Email, Money, Unaudited
@@ -19,7 +19,7 @@ from csms.operations.party_fields import MandateId
 from csms.tariffs.date_fields import Day
 from csms.tariffs.simple_tariffs import CurrencyCode
 
-_Fee = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=4), DecimalComma]
+_Fee = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=4), DecimalComma]
 _OF_ACCOUNT = {"email", "mandate", "mandate_date"}  # columns of the owner's account; the others are of `owners`
 
 
@@ -71,12 +71,15 @@ async def update_terms(ctx: Context, owner_id: int, changes: TermChanges) -> Non
     (stored,) = await ctx.db.fetch(query, owner_id)
     terms = {**stored, **given}
     check_mandate(ctx, terms)
-    if fees := [terms[name] for name in ("fee", "fee_per_charger") if terms[name]]:
+    if fees := {name: terms[name] for name in ("fee", "fee_per_charger") if terms[name]}:
         currency = terms["fee_currency"] or await _only_currency(ctx)
         if not is_currency(currency):
             raise Invalid("payment-currency-unknown", currency=currency, field="fee_currency")
-        for fee in fees:
-            valid_amount(fee, currency)
+        for name, fee in fees.items():
+            if fee > (limit := from_euros(MAX_FEE_EUROS, currency)):
+                raise Invalid("fee-too-large", limit=limit, currency=currency, field=name)
+            if round_money(fee, currency) != fee:
+                raise Invalid("amount-too-precise", currency=currency, field=name)
         given = {"fee_currency": currency} | given
     for column in sorted(given, key=lambda name: name != "fee_currency"):  # a fee cannot be stored without it
         table, key = ("drivers", account_id) if column in _OF_ACCOUNT else ("owners", owner_id)

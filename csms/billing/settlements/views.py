@@ -62,8 +62,7 @@ class SettlementDocument(SettlementSums):
     share_percent: Money
     chargers_in_use: int
     invoice: str | None = Field(description="The number of the operator's invoice to the owner.")
-    operator_details: SettlementParty
-    owner_details: SettlementParty
+    parties: list[SettlementParty] = Field(description="The operator, and then the owner.")
     sites: list[SiteRevenue]
     chargers: list[ChargerRevenue]
 
