@@ -44,6 +44,7 @@ create table card_payments (
     problem jsonb
 );
 create index on card_payments (due_at) where due_at is not null;
+create index on card_payments (paid_at);
 create index on card_payments (driver_id, id);
 
 create table visits (

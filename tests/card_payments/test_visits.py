@@ -4,7 +4,7 @@ import pytest
 
 from chargepoint_sim.car import Car
 from tests.card_payments.conftest import SELLER, assert_books_agree, balances
-from tests.support.provider import Refused
+from tests.support.provider import PASSWORD, Refused
 from tests.support.servers.stripe import KEY
 from tests.support.waiting import until
 
@@ -119,6 +119,42 @@ async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, strip
     visit = await visitor.reaches(state="done", written_off="0.00")
     assert 600 < visitor.kept <= 800 and visit["cost"] == visit["taken"]
     await assert_books_agree(alpha, stripe)
+
+
+async def test_a_charge_is_stopped_by_its_silence_but_not_by_a_slow_clock(alpha, open_yard, phone, wire):
+    charger, visitor = await wire(), phone()
+    await visitor.pay()
+    (start,) = await until(lambda: charger.sent("RemoteStartTransaction"))
+    await charger.start(start["idTag"], at=alpha.clock.stamp(minutes_ago=120))
+    for minutes, stops in [(60, 0), (30, 1)]:  # at 22 kW, 20 EUR last for 90 minutes
+        await charger.drop()
+        await alpha.clock.jump(minutes * 60)
+        await charger.connect(boot=False)
+        await alpha.clock.sleep(75)
+        assert bool(charger.sent("RemoteStopTransaction")) == stops
+
+
+async def test_an_owners_visitors_pay_that_owner(alpha, stripe, phone, wire):
+    await alpha.run("owner add", name="oak", **SELLER)
+    key = (await alpha.run("key add", name="oak", role="admin", owner="oak"))["key"]
+    await alpha.run("tariff add", key, name="day", currency="JPY", per_kwh="50", vat="10")
+    await alpha.run("site add", key, name="yard", tariff="day")
+    await alpha.run("charger add", key, id="CP0", site="yard", password=PASSWORD)
+    with pytest.raises(Refused, match="staff"):
+        await alpha.run("checkout connect", key, secret_key=KEY, url=stripe.url)
+    await alpha.run("checkout connect", secret_key=KEY, url=stripe.url, owner="oak")
+    await alpha.run("visit open", key, site="yard", reserve="3000")
+    assert await alpha.run("checkout list") == []
+    charger, visitor = await wire(), phone()
+    await visitor.start(charger)
+    await alpha.clock.jump(1800)
+    await charger.stop(11_000)
+    await visitor.reaches(state="done", taken="550")
+    await alpha.run("visit refund", key, id=visitor.id)
+    await visitor.reaches(refunded="550", cost="0")
+    assert await alpha.column("visit list", "id", api_key=key) == [visitor.id]
+    assert await alpha.run("visit list", owner="ALPHA") == []
+    assert await alpha.db.fetchval("select array_agg(distinct owner_id) from ledger_entries") == [2]
 
 
 async def test_nobody_pays_for_a_charge_that_they_did_not_get(alpha, stripe, open_yard, phone, wire):

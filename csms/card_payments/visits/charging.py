@@ -47,12 +47,20 @@ _VISIT = f"""
            (select coalesce(sum(gross), 0) from bills b where {OWN_BILL_SQL} and b.currency = p.currency) as billed
     from {VISIT_SQL} left join evses e on e.id = v.evse_id left join chargers c on c.id = e.charger_id
     where v.id = $1"""
+# How long the session $1 may have charged since the reading that its cost rests on, and in all, at the time $2.
+# A charger's clock may be behind: no start is earlier than both its authorization and its arrival here.
 _UNPRICED = f"""
-    select s.tariff_version_id, {RATED_WATTS_SQL} as watts, s.started_at, last.at as read_at,
+    select s.tariff_version_id, {RATED_WATTS_SQL} as watts, last.at as read_at, $2 - s.started_at as length,
+           $2 - last.at - (
+               select coalesce(sum(greatest(coalesce(ended_at, $2) - greatest(started_at, last.at), '0')), '0')
+               from pauses where session_id = s.id) as unseen,
            (select max(per_kwh) from hourly_prices h join tariff_versions t using (tariff_id)
-            where t.id = s.tariff_version_id and h.ends_at > last.at and h.starts_at < $2) as hourly
-    from sessions s, lateral (select coalesce(max(at), s.started_at) as at from readings
-                              where session_id = s.id and energy_wh is not null) last where s.id = $1"""
+            where t.id = s.tariff_version_id and h.ends_at > last.at and h.starts_at < $2 + $3::interval) as hourly
+    from sessions s join authorizations a on a.id = s.authorization_id, lateral (
+        select least($2::timestamptz, coalesce(max(at), s.started_at)
+                                      + greatest(least(a.created_at, s.received_at) - s.started_at, '0')) as at
+        from readings where session_id = s.id and energy_wh is not null) last
+    where s.id = $1"""
 
 
 class VisitProgress(NamedTuple):
@@ -172,15 +180,15 @@ async def _reason_to_stop(db: Db, visit: Row, now: datetime) -> str | None:
         return "reservation-ends"
     if not visit["online"]:
         return None
-    (unpriced,) = await db.fetch(_UNPRICED, visit["session_id"], now + STOP_TAKES)
+    (unpriced,) = await db.fetch(_UNPRICED, visit["session_id"], now, STOP_TAKES)
     tariff = (await load_versions(db, [unpriced["tariff_version_id"]])).get(unpriced["tariff_version_id"])
     if tariff is None:  # its start is still being stored
         return None
     so_far = await _cost_so_far(db, visit["session_id"])
-    since = unpriced["started_at"] if so_far is None else min(unpriced["read_at"], now)
-    if not _has_caught_up(visit, now) and since < visit["online_changed_at"]:
-        since = now  # newer readings are on their way
-    most = most_cost(tariff, so_far or Decimal(0), unpriced["watts"], now - since + STOP_TAKES, unpriced["hourly"])
+    unseen = unpriced["length" if so_far is None else "unseen"]
+    if not _has_caught_up(visit, now) and unpriced["read_at"] < visit["online_changed_at"]:
+        unseen = timedelta(0)  # newer readings are on their way
+    most = most_cost(tariff, so_far or Decimal(0), unpriced["watts"], unseen + STOP_TAKES, unpriced["hourly"])
     return "reserve-used" if most > visit["amount"] else None
 
 

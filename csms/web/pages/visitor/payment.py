@@ -23,7 +23,9 @@ from csms.web.public_limits import PUBLIC_LIMITS, PublicLimits
 
 _COOKIE, _REMEMBERED_FOR, _MAX_REMEMBERED = "visits", timedelta(days=60), 8
 _FIND = """select p.id, p.state, p.checkout_url, v.id is not null as is_visit, v.tariff_version_id, c.online,
-                  a.refused_since as is_stopping
+                  a.refused_since as is_stopping,
+                  exists (select from sessions s join pauses on session_id = s.id
+                          where s.authorization_id = a.id and pauses.ended_at is null) as is_waiting
            from card_payments p left join visits v using (id) left join authorizations a on a.id = v.authorization_id
            left join chargers c on c.id = a.charger_id where p.page = $1"""
 
