@@ -9,6 +9,7 @@ from csms.operations.principal import Role
 _HAS_HISTORY = """select exists (select from sessions where driver_id = $1)
                       or exists (select from ledger_entries where driver_id = $1)
                       or exists (select from bills where driver_id = $1)
+                      or exists (select from card_payments where driver_id = $1)
                       or exists (select from fees where driver_id = $1)
                       or exists (select from drivers where $1 in (id, payer_id) and payer_id is not null)"""
 # A mandate names its creditor, and groups and sites stay behind.

@@ -47,14 +47,16 @@ class CheckoutKeys(Input):
     webhook_secret: Annotated[_Secret | None, Unaudited] = Field(
         None, description="The signing secret, if you add the webhook yourself."
     )
-    provider: Annotated[Name, AfterValidator(_known_provider)] = Field("stripe", description="The payment provider.")
+    payment_provider: Annotated[Name, AfterValidator(_known_provider)] = Field(
+        "stripe", description="The payment provider."
+    )
     url: Annotated[Url | None, Unaudited] = Field(None, description="Another address of its API, for tests.")
 
 
 class CheckoutAccount(Output):
     """An account with a payment provider."""
 
-    provider: str
+    payment_provider: str
     connected_at: datetime
     webhook_url: str
     url: str | None
@@ -71,7 +73,7 @@ async def connect(ctx: Context, keys: CheckoutKeys) -> CheckoutAccount:
     if keys.url and (URL(keys.url).user or not (keys.url.startswith("https:") or is_loopback(URL(keys.url).host))):
         raise Invalid("checkout-url-unfit", field="url")
     require_public_url(ctx, keys.url)
-    provider = ctx.part(CheckoutAccounts).with_key(keys.provider, keys.url, keys.secret_key)
+    provider = ctx.part(CheckoutAccounts).with_key(keys.payment_provider, keys.url, keys.secret_key)
     await provider.check_key()
     unfinished = """select checkout_id from card_payments
                     where owner_id = $1 and due_at is not null and checkout_id is not null order by id desc limit 1"""
@@ -86,7 +88,7 @@ async def connect(ctx: Context, keys: CheckoutKeys) -> CheckoutAccount:
            values ($1, $2, $3, $4, $5, $6) on conflict (owner_id)
            do update set provider = $2, key = $3, webhook_secret = $4, url = $5, connected_at = $6""",
         owner_id,
-        keys.provider,
+        keys.payment_provider,
         ctx.services.vault.encrypt(keys.secret_key),
         ctx.services.vault.encrypt(webhook_secret),
         keys.url,
@@ -132,5 +134,6 @@ def _is_public(host: str | None) -> bool:
 
 
 async def _accounts(ctx: Context, owner_id: int) -> list[CheckoutAccount]:
-    rows = await ctx.db.fetch("select provider, connected_at, url from checkout_accounts where owner_id = $1", owner_id)
-    return [CheckoutAccount(**row, webhook_url=webhook_url(ctx.services, owner_id)) for row in rows]
+    query = "select provider as payment_provider, connected_at, url from checkout_accounts where owner_id = $1"
+    hook = webhook_url(ctx.services, owner_id)
+    return [CheckoutAccount(**row, webhook_url=hook) for row in await ctx.db.fetch(query, owner_id)]

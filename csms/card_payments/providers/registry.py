@@ -1,4 +1,4 @@
-"""The payment providers, by the name that `csms checkout connect --provider` takes."""
+"""The payment providers, by the name that `csms checkout connect --payment-provider` takes."""
 
 from csms.card_payments.providers.provider import ProviderKind
 from csms.card_payments.providers.stripe import Stripe

@@ -15,7 +15,7 @@ _NOUNS = {
     **dict.fromkeys(("sites", "sites_in_other_zones"), "site"),
     **dict.fromkeys(("chargers", "replaced_by"), "charger"),
     **dict.fromkeys(("credits", "credited_by"), "bill"),
-    **dict.fromkeys(("invoice_id", "new_credit_notes"), "invoice"),
+    **dict.fromkeys(("invoice_id", "new_credit_notes", "receipts"), "invoice"),
     **dict.fromkeys(("series", "feed_in_series"), "prices"),
     "drivers": "driver",
     "next_tariff": "tariff",

@@ -26,6 +26,7 @@ _COMMON_FIELDS = """name rename owner driver site circuit limit_amps reserve_amp
 _ORDER = {name: place for place, name in enumerate(_COMMON_FIELDS.split())}
 _RARE = {("charger set", "timezone"), ("site add", "address"), ("site set", "address"), ("tariff add", "from")}
 _RARE |= {("site set", "meter_seconds"), ("charger set-steering", "most_periods"), ("prices add", "url")}
+_RARE |= {("checkout connect", "url"), ("checkout connect", "payment_provider")}
 
 
 class FormDesign(NamedTuple):

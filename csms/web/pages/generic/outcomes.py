@@ -45,6 +45,8 @@ LOSSES = {
     "token remove": translatable("Its settings and its priority are deleted, and it no longer starts a charge."),
     "user remove": translatable("They can no longer sign in."),
     "user reset": translatable("Their present password stops working."),
+    "visit close": translatable("No new visitor can pay there. Those who have paid can finish."),
+    "checkout disconnect": translatable("Nobody can pay by card, and no refund can be made."),
     "webhook remove": translatable("Its secret is deleted, and events that wait for it are never sent."),
 }
 _ADDED, _SAVED = translatable("Added: {name}"), translatable("Saved: {name}")

@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("open_yard")]
 
 
 async def test_a_stranger_pays_and_a_driver_tops_up(alpha, wire, new_page, desk, phone, clock):
-    charger, page = await wire(), await new_page(360)
+    charger, page = await wire(), await new_page(360, color_scheme="dark")
     await page.goto((await alpha.column("charger code", "url", id="CP0"))[0])
     await check_page(page, "visitor-offer")
     await page.get_by_role("button", name="Pay by card").click()
