@@ -54,7 +54,7 @@ def wrapped(text: str, name: str, size: float, width: float) -> list[str]:
     """Break a text into lines that fit a width, each with its characters as they are drawn from left to right."""
     if not _RIGHT_TO_LEFT.search(text):
         return _broken(text, name, size, width)
-    from arabic_reshaper import reshape
+    from arabic_reshaper.arabic_reshaper import reshape
     from bidi import get_display
 
     return [str(get_display(line, base_dir="L")) for line in _broken(reshape(text), name, size, width)]
