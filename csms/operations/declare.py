@@ -13,7 +13,7 @@ from pydantic import TypeAdapter
 from csms.operations.context import Context as Context
 from csms.operations.models import Input as Input
 from csms.operations.models import Output as Output
-from csms.operations.owners.access import OwnerChoice, is_open_to_owners
+from csms.operations.owners.access import HANDING_OVER, NewOwner, OwnerChoice, is_open_to_owners
 from csms.operations.pagination import Paging
 from csms.operations.principal import Principal
 from csms.operations.principal import Role as Role
@@ -136,15 +136,15 @@ class Operation:
     @cached_property
     def takes_owner(self) -> bool:
         """Whether the staff can choose an owner for it. There is no need where a site or a charger says whose."""
-        says_whose = self.scope is SHARED or (isinstance(self.scope, SiteScoped) and self.command != "site set")
+        says_whose = self.scope is SHARED or (isinstance(self.scope, SiteScoped) and self.command not in HANDING_OVER)
         return self.is_open_to_owners and not says_whose and "owner" not in self.own_input.model_fields
 
     @cached_property
     def input(self) -> type[Input]:
         """The model of all that a caller can give. The executor takes `owner` for itself."""
-        own = self.own_input
+        own, choice = self.own_input, NewOwner if self.command in HANDING_OVER else OwnerChoice
         names = {"__module__": own.__module__, "__doc__": own.__doc__}
-        return type(own.__name__, (OwnerChoice, own), names) if self.takes_owner else own
+        return type(own.__name__, (choice, own), names) if self.takes_owner else own
 
     @cached_property
     def own_input(self) -> type[Input]:

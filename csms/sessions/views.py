@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db, Row
 from csms.operations.declare import Context, Output
 from csms.operations.fields import Money, Number
@@ -49,19 +50,21 @@ async def session_views(
     Pricing those that have no bill is most of the work. Without `priced` it is left out.
     """
     query = f"""
-        select {COST_SQL}, site.name as site, c.ocpp_id as charger, e.number as connector, s.userid as token,
+        select {COST_SQL}, site.name as site, e.number as connector, s.userid as token,
+               coalesce(c.ocpp_id, '-') as charger,  -- an owner does not see the charger of another
                d.name as driver, p.provider_id as provider, s.signed_values, s.review, b.gross as cost, b.currency,
                s.approved_flags as approved,
                s.bill_id as bill, array(select unnest(s.flags) except select unnest(s.approved_flags)) as flags,
                case when s.ended_at is null then s.current_priority else s.priority end as priority,
                case when s.ended_at is null then 'active' else 'ended' end as state
-        from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
+        from sessions s left join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
         left join evses e on e.id = s.evse_id left join drivers d on d.id = s.driver_id
         left join peers p on p.id = s.peer_id left join bills b on b.id = s.bill_id and s.ended_at is not null
         where {condition} order by s.id desc limit ${len(values) + 1}"""
     rows = await db.fetch(query, *values, limit)
     unbilled = [row for row in rows if priced and row["cost"] is None and row["review"] != "void"]
-    costs = await price_sessions(db, unbilled)
+    async with across_owners(db) as whole:  # a guest may have a tariff of the provider's
+        costs = await price_sessions(whole, unbilled)
     return [_view(row, costs.get(row["id"])) for row in rows]
 
 

@@ -19,7 +19,7 @@ def _of(column: str, table: str, key: str = "id") -> Rows:
 
 def _since_handover(at: str) -> Rows:
     """Return the rule for a site's history, which a new owner does not get."""
-    return Rows(f"exists (select from sites s where s.id = t.site_id and t.{at} >= s.owned_since)")
+    return Rows(f"exists (select from sites s where s.id = t.site_id and {at} >= s.owned_since)")
 
 
 OWN = Rows(f"t.owner_id = {OWNER_SQL}")
@@ -39,16 +39,21 @@ TABLES = {
     "audit_entries": OWN._replace(writes="any"),
     # Sites and chargers
     **dict.fromkeys(("circuits", "meters", "priority_caps", "site_costs", "site_tallies", "grid_cap_inputs"), _SITE),
-    **dict.fromkeys(("grid_caps", "grid_cap_minutes", "meter_quarters"), _SITE),
+    **dict.fromkeys(("grid_caps", "grid_cap_minutes"), _SITE),
+    "meter_quarters": _since_handover("to_timestamp(t.quarter * 900.0)"),
     "managed_sites": _of("id", "sites")._replace(writes="any"),  # a view, like `bay_evses`
     "chargers": _of("circuit_id", "circuits"),
-    **dict.fromkeys(("evses", "acceptances", "certificates", "charger_tests", "faulty_frames", "files"), _CHARGER),
+    **dict.fromkeys(("evses", "acceptances", "certificates", "charger_tests", "faulty_frames"), _CHARGER),
     **dict.fromkeys(("jobs", "repairs", "setups", "unknown_tokens", "vehicle_requests", "meter_keys"), _CHARGER),
     **dict.fromkeys(("connectors", "bays", "held_limits", "reservations"), _EVSE),
     "bay_evses": _EVSE._replace(writes="any"),
+    "files": Rows(  # its chargers' logs. Firmware is the installation's
+        """exists (select from chargers c join circuits k on k.id = c.circuit_id join sites s on s.id = k.site_id
+                   where c.id = t.charger_id and t.added_at >= s.owned_since)"""
+    ),
     "file_parts": _of("file_id", "files"),
-    "bay_outages": _since_handover("started_at"),
-    "preemptions": _since_handover("started_at"),
+    "bay_outages": _since_handover("t.started_at"),
+    "preemptions": _since_handover("t.started_at"),
     # Drivers and users
     **dict.fromkeys(("driver_group_members", "former_group_members", "former_payers", "driver_needs"), _DRIVER),
     **dict.fromkeys(("driver_links", "driver_sign_ins", "drivers_to_notify", "away_charges"), _DRIVER),
@@ -63,8 +68,8 @@ TABLES = {
         f"exists (select from sessions s where s.id = t.session_id) or t.session_id is null and {_CHARGER.condition}"
     ),
     "authorizations": Rows(f"{_DRIVER.condition} or exists (select from sessions s where s.authorization_id = t.id)"),
-    "alerts": Rows(f"{_since_handover('opened_at').condition} or t.cleared_at is null and {_SITE.condition}"),
-    "events": Rows(f"{_since_handover('at').condition} or t.site_id is null and {OWN.condition}", writes="any"),
+    "alerts": Rows(f"{_since_handover('t.opened_at').condition} or t.cleared_at is null and {_SITE.condition}"),
+    "events": Rows(f"{_since_handover('t.at').condition} or t.site_id is null and {OWN.condition}", writes="any"),
     # Prices: its own tariffs, and those of the provider's that the staff have given it, or are now giving it
     "tariff_assignments": Rows(
         f"{_SITE.condition} or {_EVSE.condition} or {_of('group_id', 'driver_groups').condition}"

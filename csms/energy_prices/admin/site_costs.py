@@ -54,7 +54,7 @@ class CostsView(Output):
     scope=SiteScoped(name=SITE),
 )
 async def set_costs(ctx: Context, changes: CostChanges) -> CostsView:
-    """Say what the site's owner pays for energy, so that cars charge when it is cheapest.
+    """Say what the site pays for energy, so that cars charge when it is cheapest.
 
     Give every amount without VAT. An empty value removes one.
     """
@@ -82,7 +82,7 @@ async def set_costs(ctx: Context, changes: CostChanges) -> CostsView:
 
 @operation("site show-costs", "GET /sites/{name}/costs", Role.VIEWER, example="yard", scope=SiteScoped(name=SITE))
 async def show_costs(ctx: Context, site: SiteWithCosts) -> CostsView:
-    """Show what the site's owner pays for energy today."""
+    """Show what the site pays for energy today."""
     site_id = (await find_place(ctx.db, site.name)).site_id
     return await _view(ctx, site_id, await _today(ctx, site_id))
 

@@ -60,7 +60,7 @@ async def set_site(ctx: Context, changes: SiteChanges) -> Site:
     """Change a site. A lower limit is sent to its chargers at once.
 
     If you empty the limit, only the fuse protects the supply. Each charger is freed of its limits as soon as it is
-    online. Until then it keeps them, and may give no current. Another --owner gets the site, without its history.
+    online. Until then it keeps them, and may give no current.
     """
     await hand_over_site(ctx, changes.name, gets_tariff=changes.tariff is not None)
     site_id = (await find_place(ctx.db, changes.name)).site_id

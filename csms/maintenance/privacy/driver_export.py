@@ -102,7 +102,7 @@ _SECTIONS = {
 async def export_driver(ctx: Context, one: OneDriver) -> Download:
     """Save all that is stored about a driver in a JSON file, which you can give to them."""
     driver, sections = await find_driver(ctx, one.name), {}
-    async with transaction(ctx.services.pool) as db:
+    async with transaction(ctx.services.pool.whole) as db:  # they may have charged at other owners' sites
         await db.execute("set transaction isolation level repeatable read; set local timezone = 'UTC'")
         for name, query in _SECTIONS.items():
             rows = "to_json(r)" if name == "driver" else "coalesce(json_agg(r), '[]')"

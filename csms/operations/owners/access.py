@@ -16,16 +16,23 @@ _OPEN = {
     *("settlement list", "settlement show", "settlement print"),
 }
 _CLOSED = {
-    *("charger adopt", "charger attempts"),  # a charger that is not known yet is nobody's
-    *("invoice issue", "invoice accept", "invoice resend"),  # only for peers
+    *("charger adopt", "charger attempts", "charger release"),  # a charger at no site is nobody's
+    *(f"invoice {verb}" for verb in ("issue", "accept", "resend", "credit", "pay")),  # only for peers
     *("meter set", "meter remove", "cap connect", "cap disconnect"),  # they reach into the server's own network
 }
+HANDING_OVER = "site set", "driver set", "user set"
 
 
 class OwnerChoice(Input):
     """The field by which the staff choose an owner."""
 
     owner: Name | None = Field(None, description="Do this for one owner. The provider's id stands for your own.")
+
+
+class NewOwner(OwnerChoice):
+    """The same field, in a command that can hand something over."""
+
+    owner: Name | None = Field(None, description="The owner. If that is another than now, it is handed over to them.")
 
 
 def is_open_to_owners(command: str) -> bool:

@@ -6,6 +6,7 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.offline.service import LocalLists
 from csms.common.errors import Conflict
 from csms.common.messages import Message
+from csms.db.isolation.connections import across_owners
 from csms.db.pool import transaction, unless_in_use
 from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger, register_one
 from csms.fleet.commands import CommandOutcome
@@ -61,9 +62,11 @@ async def replace_charger(ctx: Context, replacement: Replacement) -> Credentials
         await _retire(ctx, old, may_charge=may_charge)
         # A new unit has no certificate yet.
         profile = min(old.security_profile, 2) or int(bool(replacement.password))
-        new = NewCharger(id=replacement.new, password=replacement.password, security_profile=profile)
+        new = NewCharger(id=replacement.new, site=old.site, password=replacement.password, security_profile=profile)
         added = await register_one(ctx, new)
-        await _hand_over(ctx, old.id, (await find_charger(ctx.db, replacement.new)).id)
+        new_id = (await find_charger(ctx.db, replacement.new)).id
+        async with across_owners(ctx.db):  # a view cannot check a bay whose connector comes in the same statement
+            await _hand_over(ctx, old.id, new_id)
     if old.site_id:
         ctx.publish_after_commit(SITE_CHANGED, old.site_id)
     ctx.publish_after_commit(ACCESS_CHANGED, None)

@@ -20,7 +20,8 @@ _NUMBER = "case when asked ~ '^[0-9]{1,18}$' then asked::bigint end"
 _NAMED = "lower(name) = lower(asked)"
 # For each kind of record, the join that finds the key `asked`. Two peers may have used one invoice number.
 _ROW_SQL = {
-    **{noun: f"{noun}s on id = {_NUMBER}" for noun in ("session", "bill", "alert", "visit")},
+    **{noun: f"{noun}s on id = {_NUMBER}" for noun in ("session", "bill", "alert", "visit", "settlement")},
+    "debit": f"debit_files on id = {_NUMBER}",
     **{noun: f"{noun}s on {_NAMED}" for noun in ("site", "tariff", "owner", "webhook", "feeder")},
     "charger": "chargers on lower(ocpp_id) = lower(asked)",
     "driver": f"drivers on {_NAMED} and name not like 'Erased driver ' || id || '%'",

@@ -30,7 +30,7 @@ async def _months(ctx: PageRequest) -> web.Response:
 async def _month(ctx: PageRequest) -> web.Response:
     end: MonthEnd = await ctx.run("month show", month=ctx.request.match_info["month"])
     last_day = month_after(first_day(end.month)) - timedelta(days=1)
-    has_peers = bool(await ctx.run("peer list", limit=1))
+    has_peers = bool(await ctx.run_if_allowed("peer list", limit=1))
     return ctx.page("billing/month", end=end, last_day=last_day, has_peers=has_peers)
 
 

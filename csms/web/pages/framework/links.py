@@ -20,7 +20,7 @@ _NOUNS = {
     "drivers": "driver",
     "next_tariff": "tariff",
 }
-_NUMBERED = ("session", "bill", "alert", "visit")
+_NUMBERED = ("session", "bill", "alert", "visit", "debit", "settlement")
 
 
 class RecordLink(NamedTuple):

@@ -10,6 +10,7 @@ from babel.numbers import get_decimal_symbol
 
 from csms.common.errors import BadFile, Failure
 from csms.operations.declare import Operation
+from csms.operations.owners.access import HANDING_OVER
 from csms.web.pages.framework import forms
 from csms.web.pages.framework.forms import FormField
 from csms.web.pages.framework.request import PageRequest
@@ -17,7 +18,6 @@ from csms.web.pages.generic.pickers import Picker, picker_of
 from csms.web.pages.generic.present import PART_FIELDS, READERS, Present, local_zone
 
 _SHORT_FORM = 7
-_HANDING_OVER = "site set", "driver set", "user set"
 # A long form shows these, in this order, with those that are required, in its example or set. It folds the rest away.
 _COMMON_FIELDS = """name rename owner driver site circuit limit_amps reserve_amps phases policy tariff max_amps min_amps
     wiring dc_kw connectors in_use valid_until url capacity window legal_name address vat_id source zone key currency
@@ -132,7 +132,7 @@ def _asks_owner(ctx: PageRequest, operation: Operation, fixed: Mapping[str, str]
     """Return whether a form asks for an owner: to hand something over, or where nothing else says whose."""
     if not (ctx.owners and ctx.principal):
         return False
-    return operation.command in _HANDING_OVER or not (fixed or ctx.principal.chosen_owner_id)
+    return operation.command in HANDING_OVER or not (fixed or ctx.principal.chosen_owner_id)
 
 
 def _arrange(
