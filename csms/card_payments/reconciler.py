@@ -30,6 +30,7 @@ from csms.services import Services
 _LOOK_AT_HELD = timedelta(minutes=10)  # in case the news is lost that somebody has cancelled it
 _PAYS_WITHIN, _PAGE_TAKES = timedelta(minutes=5), timedelta(minutes=2)
 _ROUND_SECONDS, _MAX_RETRY_SECONDS, _MAX_FAILED_REFUNDS = 30, 600, 3
+_HURRIED_SECONDS = 10
 _AT_A_TIME = 8  # calls to providers
 
 # It stays due until the step is through, and a hint that comes meanwhile is kept.
@@ -148,8 +149,12 @@ class PaymentReconciler:
         if not _needs_look(payment, claim, now):
             return again_seconds
         provider = await self._accounts.of_owner(payment["owner_id"])
-        async with self._calls:
-            status = await provider.look(payment["checkout_id"])
+        try:
+            # A car that is charging must be checked again soon, however many calls wait.
+            async with asyncio.timeout(_HURRIED_SECONDS if progress and not claim else None), self._calls:
+                status = await provider.look(payment["checkout_id"])
+        except TimeoutError:
+            raise Unavailable("checkout-too-slow") from None
         await self._store(payment, status)
         if status.state == "open":
             return 5 if now < payment["created_at"] + _PAYS_WITHIN else 60

@@ -37,6 +37,7 @@ class CardPaymentView(Output):
     currency: str
     taken: Money
     refunded: Money
+    to_refund: Money = Field(description="What is about to be refunded.")
     problem: Worded | None
 
 
@@ -67,8 +68,8 @@ class TopUpView(CardPaymentView):
 async def visit_views(db: Db, condition: str, *values: object) -> list[VisitView]:
     """Return the visits `v`, with their payments `p`, that meet an SQL condition."""
     rows = await db.fetch(
-        f"""select p.id, p.created_at, p.reference, p.currency, p.amount, p.problem, booked.*, v.charger, v.connector,
-                   v.cause, s.id as session, documents as receipts, {_VISIT_STATE} as state,
+        f"""select p.id, p.created_at, p.reference, p.currency, p.amount, p.keep_at_most, p.problem, booked.*,
+                   v.charger, v.connector, v.cause, s.id as session, documents as receipts, {_VISIT_STATE} as state,
                    (select name from sites where id = v.site_id) as site,
                    (select sum(gross) from bills b where {OWN_BILL_SQL} and b.currency = p.currency) as billed
             from {VISIT_SQL}, {BOOKED_SQL}, lateral (select array(
@@ -92,7 +93,8 @@ async def visit_views(db: Db, condition: str, *values: object) -> list[VisitView
 async def top_up_views(db: Db, condition: str, *values: object) -> list[TopUpView]:
     """Return the top-ups `p`, of the drivers `d`, that meet an SQL condition."""
     rows = await db.fetch(
-        f"""select p.id, p.created_at, p.reference, p.currency, p.amount, p.problem, booked.*, d.name as driver,
+        f"""select p.id, p.created_at, p.reference, p.currency, p.amount, p.keep_at_most, p.problem, booked.*,
+                   d.name as driver,
                    case p.state when 'taken' then 'paid' when 'closed' then 'abandoned' else 'paying' end as state
             from card_payments p join drivers d on d.id = p.driver_id and d.kind = 'driver', {BOOKED_SQL}
             where {condition}""",
@@ -102,4 +104,7 @@ async def top_up_views(db: Db, condition: str, *values: object) -> list[TopUpVie
 
 
 def _amounts(row: Row) -> dict[str, Decimal]:
-    return {name: round_money(row[name], row["currency"]) for name in _MONEY}
+    kept = row["taken"] - row["refunded"]
+    ours = min(each for each in (kept, row["keep_at_most"], row.get("billed")) if each is not None)
+    amounts = {name: row[name] for name in _MONEY} | {"to_refund": kept - ours}
+    return {name: round_money(amount, row["currency"]) for name, amount in amounts.items()}

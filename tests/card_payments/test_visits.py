@@ -92,7 +92,7 @@ class TestWithMail:
 
         await alpha.run("session correct", id=visit["session"], kwh="5")
         visit = await visitor.reaches(refunded="3.02", receipts=["ALPHA-000001", "ALPHA-000002", "ALPHA-000003"])
-        await alpha.run("visit refund", id=visitor.id, amount="1")
+        assert (await alpha.run("visit refund", id=visitor.id, amount="1"))["to_refund"] == "1.00"
         await visitor.reaches(refunded="4.02", written_off="1.00")
         await alpha.run("visit refund", id=visitor.id)
         await visitor.reaches(refunded="6.02", written_off="0.00", cost="0.00")
@@ -112,7 +112,8 @@ async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, strip
     assert "Plug in your car" in await visitor.text()
     await charger.plug_in(Car(), None)
     await visitor.reaches(state="charging")
-    stripe.fault = lambda _: "down"  # which must not hold up the stop
+    stripe.fault = lambda _: lambda: alpha.clock.sleep(25)  # its silence must not hold up the stop
+    await stripe.send(stripe.events[0])
     await alpha.clock.sleep(300)
     await visitor.reaches(600, state="awaiting-bill", cause="reserve-used")
     stripe.fault = lambda _: None
@@ -134,6 +135,7 @@ async def test_a_charge_is_stopped_by_its_silence_but_not_by_a_slow_clock(alpha,
         assert bool(charger.sent("RemoteStopTransaction")) == stops
 
 
+@pytest.mark.slow
 async def test_an_owners_visitors_pay_that_owner(alpha, stripe, phone, wire):
     await alpha.run("owner add", name="oak", **SELLER)
     key = (await alpha.run("key add", name="oak", role="admin", owner="oak"))["key"]
@@ -186,6 +188,7 @@ async def test_nobody_pays_for_a_charge_that_they_did_not_get(alpha, stripe, ope
     assert len(await alpha.run("visit list")) == 4 and not await alpha.run("alert list")
 
 
+@pytest.mark.slow
 async def test_no_reservation_lapses_unpaid(alpha, stripe, open_yard, phone, wire):
     async def alerts():
         return [each["text"] for each in await alpha.run("alert list") if each["condition"] == "card-payment"]

@@ -121,21 +121,21 @@ async def refund_top_up(ctx: Context, given: TopUpRefund) -> TopUpView:
         owes = sum(each.owes for each in await driver_balances(ctx.db, driver_id) if each.currency == top_up.currency)
         if amount > -owes and not given.anyway:
             raise Conflict("top-up-is-used", driver=top_up.driver)
-        return top_up
+        return top_up.model_copy(update={"to_refund": amount})
     raise NotFound("no-such-top-up", id=given.id)
 
 
 async def _ask_for_refund(ctx: Context, payment: CardPaymentView, amount: Decimal | None) -> Decimal:
     """Lower what we keep of a payment, and return by how much. The reconciler sends the difference."""
     (row,) = await ctx.db.fetch(
-        """select a.*, p.keep_at_most from card_payments p left join checkout_accounts a using (owner_id)
+        """select a.* from card_payments p left join checkout_accounts a using (owner_id)
            where p.id = $1 for no key update of p""",
         payment.id,
     )
     if row["provider"] is None:
         raise Conflict("checkout-not-connected")
     left, step = payment.taken - payment.refunded, ctx.part(CheckoutAccounts).opened(row).step(payment.currency)
-    if row["keep_at_most"] is not None and row["keep_at_most"] < left:
+    if payment.to_refund:
         raise Conflict("refund-under-way")
     if not left:
         raise Conflict("nothing-to-refund")
