@@ -65,7 +65,8 @@ class EmailSignIn:
         hidden = f"{asked.browser}:{asked.form or link}:{address}", asked.browser, link, f"{asked.browser}:{code}"
         insert = """with old as (delete from driver_sign_in_requests where expires_at < $3)
                     insert into driver_sign_in_requests (driver_ids, return_path, expires_at, form, browser, link, code)
-                    values (array(select id from drivers where lower(email) = $1 and page <> 'revoked' for share),
+                    values (array(select id from drivers
+                                  where lower(email) = $1 and page <> 'revoked' and kind = 'driver' for share),
                             $2, $4, $5, $6, $7, $8) on conflict do nothing returning id"""
         now, keys = self._clock.now(), [fingerprint(self._services, secret) for secret in hidden]
         async with transaction(self._pool) as db:
