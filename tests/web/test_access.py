@@ -94,6 +94,8 @@ async def furnish(alpha, wire, site, number):
         await db.execute("insert into grid_cap_inputs (site_id, name, config) values ($1, 'box', $2)", number, config)
         await db.execute("insert into file_parts values ($1, 0, 'x')", number)
         await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
+        spans = "insert into uptime_spans values (default, $1, $1, 1, true, 1, $2, $2::timestamptz + '1 minute')"
+        await db.execute(spans, number, alpha.clock.now())
         await db.execute("update sites set visitor_reserve = 20, visitor_currency = 'EUR' where id = $1", number)
         paid = """insert into card_payments (reference, page, owner_id, driver_id, amount, currency, created_at, state,
                                              paid_at) values ($1, $2, 1, $3, 20, 'EUR', now(), 'closed', now())"""
