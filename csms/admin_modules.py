@@ -10,6 +10,8 @@ _MODULES = {
     "repricing review statements",
     "billing.bank.admin": "entries statement_files",
     "billing.debits.admin": "create stored",
+    "billing.journal.admin": "export numbers",
+    "billing.rent": "admin",
     "billing.reminders": "admin",
     "billing.driver_invoices": "admin",
     "billing.owners": "admin",

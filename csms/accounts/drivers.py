@@ -26,7 +26,7 @@ DRIVERS_SQL = """select d.*, owner_label(d.owner_id) as owner,
                         (select name from drivers where id = d.payer_id) as paid_by
                  from (select * from drivers where kind = 'driver') d"""
 # What the role finance alone may change, and what it may change as well as the operator.
-FINANCE_FIELDS = frozenset({"iban", "bic", "mandate", "mandate_date", "paid_by"})
+FINANCE_FIELDS = frozenset({"iban", "bic", "mandate", "mandate_date", "paid_by", "with_rent"})
 _SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id", "employer_email"})
 _NOT_COLUMNS = frozenset({"group"})
 
@@ -62,6 +62,7 @@ class DriverFields(OneDriver):
     mandate_date: Annotated[Day | Literal[""] | None, Unaudited] = Field(
         None, description="The day on which they signed the mandate."
     )
+    with_rent: bool | None = Field(None, description="They pay with the rent, so never debit or remind them.")
     employer_email: Annotated[Email | None, Unaudited] = Field(
         None, description="Where the monthly report of their charges goes, if they have a company car."
     )
@@ -90,6 +91,7 @@ class Driver(Output):
     bic: str | None
     mandate: str | None
     mandate_date: date | None
+    with_rent: bool
     employer_email: str | None
     paid_by: str | None
 
@@ -167,7 +169,7 @@ async def insert_drivers(ctx: Context, drivers: Sequence[DriverFields]) -> Refus
             require_role_for(ctx.principal, Role.OPERATOR, "name")
             require_roles(ctx, columns)
             check_mandate(ctx, columns)
-            given.append({"prepaid": False} | columns)
+            given.append({"prepaid": False, "with_rent": False} | columns)
         except Failure as failure:
             refusals[index] = failure
     names = ", ".join({"name"}.union(*given))

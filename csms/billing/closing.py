@@ -71,6 +71,15 @@ async def close_books(tx: AccountingTransaction, books: Books, month: date, *, a
     return Closing(sum(each.sessions for each in left), invoices, settlements)
 
 
+async def require_closed(db: Db, owner_id: int, month: date) -> datetime:
+    """Return when an owner's month was closed. Raises `Conflict` if it is open."""
+    query = "select min(closed_at) from month_closings where owner_id = $1 and month >= $2"
+    closed_at: datetime | None = await db.fetchval(query, owner_id, month)
+    if closed_at is None:
+        raise Conflict("month-still-open", month=f"{month:%Y-%m}")
+    return closed_at
+
+
 async def zone_still_in(db: Db, month: date, now: datetime, owner_id: int | None) -> str | None:
     """Return our time zone or a site's in which a month is not over yet, if there is one.
 

@@ -13,7 +13,7 @@ from csms.operations.fields import Money, Number
 CHARGED_BY_SQL = "(b.charged_by_id = $1 or b.driver_id = $1 and b.charged_by_id is null)"
 # The condition that a bill passes a peer's bill on to the driver $1, and still stands.
 PASSED_ON_SQL = f"{CHARGED_BY_SQL} and b.passes_on_id is not null and b.credits_id is null and credit.id is null"
-_LINES_SQL = "coalesce(nullif(b.document->'lines', 'null'), '[]') as lines"
+LINES_SQL = "coalesce(nullif(b.document->'lines', 'null'), '[]') as lines"
 
 
 class BillView(Output):
@@ -44,13 +44,13 @@ class BillView(Output):
 
 async def bill_amounts(db: Db, condition: str, *values: object) -> list[Row]:
     """Return only the amounts and the lines of the bills `b` that meet an SQL condition."""
-    columns = f"b.id, b.driver_id, b.currency, b.net, b.gross, {_LINES_SQL}"
+    columns = f"b.id, b.driver_id, b.currency, b.net, b.gross, {LINES_SQL}"
     return await db.fetch(f"select {columns} from bills b where {condition} order by b.id", *values)
 
 
 async def bill_rows(db: Db, condition: str, *values: object, lines: bool = False) -> list[Row]:
     """Return the fields of the bills `b` that meet an SQL condition, with the time zone of their site."""
-    lines_sql = f", {_LINES_SQL}" if lines else ""
+    lines_sql = f", {LINES_SQL}" if lines else ""
     return await db.fetch(
         f"""select b.id, b.billid, b.direction, to_char(b.month, 'YYYY-MM') as month, d.name as driver, b.driver_id,
                    (select name from drivers where id = b.charged_by_id) as charged_by,

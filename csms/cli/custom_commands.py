@@ -239,6 +239,8 @@ CUSTOM_COMMANDS = {
     "charger test": CustomCommand(_follow_test),
     "debit create": CustomCommand(_create_debit_file, _file_option("--out", "Save the result in this file.")),
     "debit get": _DOWNLOAD,
+    "journal export": _DOWNLOAD,
+    "rent export": _DOWNLOAD,
     "event watch": CustomCommand(_watch_events),
     "file add": CustomCommand(_add_file),
     "invoice print": _DOWNLOAD._replace(run=_print_invoice),

@@ -29,6 +29,8 @@ TASKS = {
         "visit": "Let visitors pay by card, and show their charges.",
         "topup": "Show and refund what prepaid drivers paid by card.",
         "checkout": "Connect the payment provider that takes cards.",
+        "rent": "Add charging to the rent.",
+        "journal": "Export a month for your bookkeeping program.",
         "ledger": "Show the accounting entries and balances.",
         "provider": "Show or change your own legal name and address.",
         "owner": "Run sites for customers who have their own books.",

@@ -43,7 +43,7 @@ class DriverFile(DatedSheetInput):
 
     file: Upload = Field(
         description="A CSV file or a workbook with the column name. "
-        "It may also have email, reference, group, prepaid, language, "
+        "It may also have email, reference, group, prepaid, with_rent, language, "
         "address, country, vat_id, iban, bic, mandate, mandate_date and employer_email."
     )
 

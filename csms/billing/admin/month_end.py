@@ -13,8 +13,10 @@ from csms.billing.invoices.views import InvoiceView, invoice_rows
 from csms.billing.loose_ends import UnbilledSession, blocking_count, count_loose_ends, loose_ends
 from csms.billing.parties import missing_details
 from csms.billing.pdfs.queue import DocumentCount, count_documents
+from csms.billing.rent.invoices import has_rent_list
 from csms.common.money import as_price
 from csms.db.installation import provider_zone
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money
@@ -79,6 +81,7 @@ class MonthEnd(Output):
     to_invoice: list[UninvoicedBills]
     totals: list[MonthTotal]
     has_statements: bool
+    has_rent_list: bool
     documents: DocumentCount = Field(description="The PDFs of its invoices to drivers.")
     unpaid_drivers: list[UnpaidDriver] = Field(description="Once it is closed: the drivers who have yet to pay.")
     unpaid_invoices: list[InvoiceView] = Field(description="Once it is closed: the invoices with money still due.")
@@ -117,6 +120,7 @@ async def show_month(ctx: Context, one: OneMonth) -> MonthEnd:
         to_invoice=await _to_invoice(db, month),
         totals=await month_totals(db, month, ctx.owner_id),
         has_statements=bool(await statement_rows(db, month, None, KeysetQuery(ListQuery(limit=1), "d.id"))),
+        has_rent_list=await has_rent_list(db, ctx.owner_id or PROVIDER, month),
         documents=await count_documents(db, month),
         unpaid_drivers=await _unpaid_drivers(db, month) if is_closed else [],
         unpaid_invoices=await _invoices(db, _UNPAID_UP_TO, month) if is_closed else [],

@@ -9,6 +9,7 @@ from csms.billing.debits import sepa
 from csms.billing.debits.planning import CollectionTerms, DebtorAccount, OpenInvoice, PlannedDebit, plan_debits
 from csms.billing.debits.returns import EarlierDebit, suspension
 from csms.billing.debits.settling import PENDING_DEBIT_SQL
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.db.pool import Db, Row
 from csms.tariffs.seller import seller_of
 
@@ -22,7 +23,8 @@ async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -
     """Return those of an owner's payers, or just the one, who owe on an invoice. Visitors pay by card."""
     invoices = defaultdict(list)
     for key, *invoice in await db.fetch(
-        f"""select driver_id, id, invoiceid, payment_reference, currency, due_on, owed, {PENDING_DEBIT_SQL}
+        f"""select driver_id, id, invoiceid, payment_reference, currency, due_on, owed, {PENDING_DEBIT_SQL},
+                   {WITH_RENT_SQL}
             from invoices i where owner_id = $1 and owed > 0 and due_on is not null
             and driver_id between coalesce($2::bigint, 0) and coalesce($2, 9e18::bigint) order by id""",
         owner_id,

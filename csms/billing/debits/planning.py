@@ -24,6 +24,7 @@ class OpenInvoice(NamedTuple):
     due_on: date
     owed: Decimal
     pending: Decimal
+    with_rent: bool = False
 
 
 class DebtorAccount(NamedTuple):
@@ -84,7 +85,8 @@ def plan_debits(debtor: DebtorAccount, terms: CollectionTerms) -> list[PlannedDe
         returns = [each for each in debtor.earlier if each.invoice_id == invoice.id and each.returned_on]
         retry_on = [each.returned_on + RETRY_AFTER for each in returns if each.returned_on and not each.released]
         day = sepa.business_day(max(invoice.due_on, terms.on or sepa.first_collection_day(terms.today), *retry_on))
-        reason = _mandate_problem(debtor, terms, day) or _invoice_problem(debtor, invoice, returns)
+        reason = Message("paid-with-rent") if invoice.with_rent else _mandate_problem(debtor, terms, day)
+        reason = reason or _invoice_problem(debtor, invoice, returns)
         if not reason and terms.on and day > sepa.business_day(terms.on):
             reason = Message("debit-not-due", day=day.isoformat())
         amount = Decimal(0) if reason else max(min(wanted, room), Decimal(0))

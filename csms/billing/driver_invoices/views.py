@@ -7,6 +7,7 @@ from pydantic import Field
 
 from csms.billing.invoices.vat import VatTotal
 from csms.billing.invoices.views import InvoicePayment, bills_on
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.billing.views import BillView
 from csms.common.messages import Message
 from csms.db.pool import Db
@@ -30,6 +31,7 @@ class DriverInvoice(Output):
     currency: str
     payment_reference: str
     state: Literal["open", "paid", "credited", "written-off"]
+    with_rent: bool
     mailed_at: datetime | None
     not_mailed: Worded | None = Field(description="Why its last email was not sent.")
 
@@ -59,6 +61,7 @@ async def driver_invoices(db: Db, condition: str, *values: object) -> list[Drive
         f"""select i.id, i.invoiceid as number, d.name as driver, to_char(i.month, 'YYYY-MM') as month, i.issued_at,
                    case when credit_note then 'credit-note' when receipt then 'receipt' else 'invoice' end as kind,
                    i.due_on, i.amount, i.owed, i.currency, i.payment_reference, i.state, i.driver_id,
+                   {WITH_RENT_SQL} as with_rent,
                    (select sent_at from invoice_mails where invoice_id = i.id) as mailed_at,
                    (select problem from invoice_mails where invoice_id = i.id) as problem
             from invoices i join drivers d on d.id = i.driver_id where {condition}""",

@@ -126,11 +126,12 @@ async def _end_disputes(tx: AccountingTransaction, peer_id: int, credited: list[
                           where i.id = d.invoice_id and i.peer_id = $1 and i.direction = 'received'
                             and b.id = any($2) and b.billid = d.billid and b.currency = i.currency
                           returning b.id, d.invoice_id),
-                placed as (insert into invoice_bills (bill_id, invoice_id)
-                           select id, min(invoice_id) from ended group by id on conflict do nothing)
+                placed as (insert into invoice_bills (bill_id, invoice_id, added_at)
+                           select id, min(invoice_id), $3 from ended group by id on conflict do nothing)
            select invoice_id from ended union select invoice_id from invoice_bills where bill_id = any($2)""",
         peer_id,
         [*(await bill_keys(tx.db, peer_id, "received", credited)).values()],
+        tx.now,
     )
     for (invoice_id,) in rows:
         await update_state(tx, invoice_id)

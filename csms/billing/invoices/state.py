@@ -57,9 +57,11 @@ async def invoice_sums(db: Db, invoice_id: int) -> InvoiceSums:
 async def put_on_invoice(tx: AccountingTransaction, invoice_id: int, bill_ids: Sequence[int]) -> None:
     """Record that booked bills are on an invoice."""
     await tx.db.execute(
-        "insert into invoice_bills (bill_id, invoice_id) select unnest($1::bigint[]), $2 on conflict do nothing",
+        """insert into invoice_bills (bill_id, invoice_id, added_at)
+           select unnest($1::bigint[]), $2, $3 on conflict do nothing""",
         bill_ids,
         invoice_id,
+        tx.now,
     )
 
 

@@ -72,10 +72,12 @@ class InvoiceContent(NamedTuple):
         return self.amount - self.paid
 
     @property
-    def payment(self) -> Literal["debit", "transfer"] | None:
+    def payment(self) -> Literal["debit", "rent", "transfer"] | None:
         """How it is to be paid, if it asks for anything. A SEPA debit is in euros only."""
         if self.kind != "invoice" or self.remaining <= 0:
             return None
+        if self.buyer.get("with_rent"):
+            return "rent"
         return "debit" if self.buyer.get("mandate") and self.currency == "EUR" else "transfer"
 
 

@@ -103,6 +103,8 @@ def payment_request(invoice: InvoiceContent, language: Language) -> str:
             day=day,
             account=account,
         )
+    if invoice.payment == "rent":
+        return _("{amount} will be added to your rent. Please do not transfer it.", amount=amount)
     if invoice.payment == "transfer":
         number = invoice.payment_reference or invoice.number
         if day:
@@ -130,7 +132,7 @@ def _facts(invoice: InvoiceContent, language: Language) -> Iterator[tuple[str, s
     _ = language.gettext
     yield _("Issued"), language.day(invoice.issued_at)
     yield _("Period"), " \N{EN DASH} ".join(dict.fromkeys(map(language.day, invoice.period)))
-    if invoice.payment and invoice.due_on:
+    if invoice.payment in ("debit", "transfer") and invoice.due_on:
         yield _("Due"), language.day(invoice.due_on)
     yield _("Corrects"), ", ".join(_("Invoice {number}", number=number) for number in invoice.corrects)
     if invoice.sessions:
@@ -162,7 +164,7 @@ def _account(invoice: InvoiceContent, language: Language) -> Iterator[tuple[str,
             yield _("Account holder"), seller["legal_name"]
             yield "IBAN", iban.format(account)
         yield _("Payment details"), seller.get("payment_details")
-    if invoice.payment and reference:
+    if invoice.payment in ("debit", "transfer") and reference:
         yield _("Payment reference"), reference
 
 

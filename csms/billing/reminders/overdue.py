@@ -7,6 +7,7 @@ from typing import NamedTuple
 from csms.accounts.ledger import LedgerAccount, balance_sql
 from csms.billing.debits.accounts import debits_to_come
 from csms.billing.reminders.schedule import Arrears, ReminderPolicy
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.common.messages import Message
 from csms.common.money import from_euros
 from csms.db.pool import Db, Row
@@ -54,7 +55,8 @@ async def overdue_invoices(db: Db, owner_id: int, today: date, driver_id: int | 
                    exists (select from debits where driver_id = d.id and state = 'pending') as is_pending,
                    (select {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} from ledger_entries
                     where driver_id = d.id and currency = i.currency) as balance,
-                   sum(i.owed) over (partition by d.id, i.currency) as total, {_MAYBE_PAID_SQL} as maybe_paid
+                   sum(i.owed) over (partition by d.id, i.currency) as total, {_MAYBE_PAID_SQL} as maybe_paid,
+                   {WITH_RENT_SQL} as with_rent
             from invoices i join drivers d on d.id = i.driver_id left join reminders r on r.invoice_id = i.id
             where i.owner_id = $1 and i.owed > 0 and i.due_on < $2 and d.kind <> 'visitors'
               and i.driver_id between coalesce($3::bigint, 0) and coalesce($3, 9e18::bigint)
@@ -74,6 +76,7 @@ async def overdue_invoices(db: Db, owner_id: int, today: date, driver_id: int | 
 
 def _held(invoice: Row, is_to_collect: bool) -> Message | None:
     reasons = {
+        "paid-with-rent": invoice["with_rent"],
         "reminder-debit-pending": invoice["is_pending"],
         "reminder-debit-to-come": is_to_collect,
         "reminder-maybe-paid": invoice["maybe_paid"],

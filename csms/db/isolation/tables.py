@@ -87,6 +87,7 @@ TABLES = {
     **dict.fromkeys(("invoice_mails", "reminders"), _INVOICE),
     **dict.fromkeys(("checkout_accounts", "card_payments"), OWN),
     "visits": _of("id", "card_payments"),
+    "account_numbers": OWN,
     "debit_files": OWN,
     "debits": _of("file_id", "debit_files"),
     "bank_entries": OWN,

@@ -70,7 +70,7 @@ TABLES_WITHOUT_RULE = {
     "grows only as people add to it, and they can remove from it or need its history": """
         installation migrations own_urls users api_keys sites circuits chargers evses connectors feeders meters
         drivers driver_groups driver_group_members peers peer_urls tokens grants bays tariffs certificate_authority
-        price_series site_costs webhooks grid_cap_inputs checkout_accounts owners""",
+        price_series account_numbers site_costs webhooks grid_cap_inputs checkout_accounts owners""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch""",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date
 
 from csms.billing.debits.accounts import debits_to_come
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.common.messages import Message
 from csms.db.outbox import OutboxMessage, Receipt
 from csms.db.pool import Connection, Db, Row, transaction
@@ -35,8 +36,8 @@ async def queue_invoice_mails(services: Services, mailer: Mailer) -> None:
 async def deliver_invoice(services: Services, mailer: Mailer, message: OutboxMessage) -> Receipt:
     """Send an invoice, and record whether that worked."""
     db, now = services.pool, services.clock.now()
-    query = """select i.*, i.invoiceid as number, pdf from invoices i join invoice_documents on invoice_id = i.id
-               where i.id = $1"""
+    query = f"""select i.*, i.invoiceid as number, pdf, {WITH_RENT_SQL} as with_rent
+                from invoices i join invoice_documents on invoice_id = i.id where i.id = $1"""
     (invoice,) = await db.fetch(query, message.body["key"])
     to, number = await find_recipient(db, invoice["driver_id"]), invoice["number"]
     kind = "mail-credit-note" if invoice["credit_note"] else "mail-receipt" if invoice["receipt"] else "mail-invoice"
@@ -79,4 +80,6 @@ async def _payment(db: Db, invoice: Row, to: Recipient, today: date) -> Sequence
         )
         for amount, day, account, mandate, creditor_id in debits
     ]
+    if invoice["with_rent"] and not notices:
+        return [Message("mail-with-rent", amount=to.language.money(invoice["owed"], invoice["currency"]))]
     return notices or [to.how_to_pay(), to.owed(invoice)]

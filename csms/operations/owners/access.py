@@ -6,7 +6,7 @@ from csms.operations.fields import Name
 from csms.operations.models import Input
 
 _OPEN_NOUNS = """alert audit bank bay bill ca cap charger circuit debit driver email event fee group invoice job key
-    ledger meter metrics month provider reservation session site statement status tariff token user webhook
+    journal rent ledger meter metrics month provider reservation session site statement status tariff token user webhook
     checkout reminder topup visit"""
 _OPEN = {
     *_OPEN_NOUNS.split(),

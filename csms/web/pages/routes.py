@@ -10,7 +10,7 @@ from csms.common.errors import Failure, NotFound, TooMany, Unauthenticated
 from csms.common.messages import Message
 from csms.db.pool import OUTAGE
 from csms.web.pages import drivers, first_run, language, login, meters, peers, site_energy, sites, switcher
-from csms.web.pages.billing import bank, debits, invoices, months, prices, sessions, tariffs
+from csms.web.pages.billing import bank, debits, exports, invoices, months, prices, sessions, tariffs
 from csms.web.pages.chargers import commands, firmware, overview, service, testing
 from csms.web.pages.dead_links import drop_dead_links
 from csms.web.pages.driver import account, charge, home, manifest, sign_in
@@ -41,6 +41,7 @@ _DESIGNED = (
     months,
     bank,
     debits,
+    exports,
 )
 # The first route that fits a path serves it, so the pages that are written by hand come before the generic ones.
 _OWN: list[PageRoute] = [route for module in (*_FOR_DRIVERS, *_CHARGERS, *_DESIGNED) for route in module.ROUTES]

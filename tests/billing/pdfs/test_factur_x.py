@@ -66,6 +66,7 @@ KINDS = {
         "0.00",
     ),
     "debit": (invoice(ONE, buyer=BUYER | MANDATE, paid=Decimal(1)), "S19", "0.57", None, "2.58"),
+    "with the rent": (invoice(ONE, buyer=BUYER | MANDATE | {"with_rent": "yes"}), "S19", "0.57", None, "3.58"),
     "no bank account": (invoice(ONE, seller=SELLER | {"iban": None}, due_on=None), "S19", "0.57", None, "3.58"),
     "only items": (
         invoice(items=[fixed("FEE", "5.00", "19")._replace(description="<&\x0b")]),

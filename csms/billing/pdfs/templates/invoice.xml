@@ -95,7 +95,7 @@
     {# The codes of UNTDID 4461: SEPA direct debit, SEPA transfer, any transfer, and bank card. #}
     {% if invoice.payment == "debit" %}
     <ram:SpecifiedTradeSettlementPaymentMeans><ram:TypeCode>59</ram:TypeCode></ram:SpecifiedTradeSettlementPaymentMeans>
-    {% elif invoice.payment and seller.get("iban") %}
+    {% elif invoice.payment == "transfer" and seller.get("iban") %}
     <ram:SpecifiedTradeSettlementPaymentMeans>
       <ram:TypeCode>{{ 58 if invoice.currency == "EUR" else 30 }}</ram:TypeCode>
       <ram:PayeePartyCreditorFinancialAccount><ram:IBANID>{{ seller.iban }}</ram:IBANID></ram:PayeePartyCreditorFinancialAccount>
@@ -120,7 +120,7 @@
     <ram:BillingSpecifiedPeriod>{{ day("StartDateTime", invoice.period[0]) }}{{ day("EndDateTime", invoice.period[1]) }}</ram:BillingSpecifiedPeriod>
     <ram:SpecifiedTradePaymentTerms>
       <ram:Description>{{ terms }}</ram:Description>
-      {% if invoice.payment and invoice.due_on %}
+      {% if invoice.payment in ("debit", "transfer") and invoice.due_on %}
       {{ day("DueDateDateTime", invoice.due_on) }}
       {% endif %}
       {% if invoice.payment == "debit" %}

@@ -31,7 +31,8 @@ async def _month(ctx: PageRequest) -> web.Response:
     end: MonthEnd = await ctx.run("month show", month=ctx.request.match_info["month"])
     last_day = month_after(first_day(end.month)) - timedelta(days=1)
     has_peers = bool(await ctx.run_if_allowed("peer list", limit=1))
-    return ctx.page("billing/month", end=end, last_day=last_day, has_peers=has_peers)
+    has_datev = ctx.may("journal show") and (await ctx.run("journal show")).consultant
+    return ctx.page("billing/month", end=end, last_day=last_day, has_peers=has_peers, has_datev=has_datev)
 
 
 async def _close(ctx: PageRequest) -> web.Response:

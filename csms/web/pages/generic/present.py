@@ -166,6 +166,7 @@ READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
     "prices set": _price_series,
     "priority cap": _cap,
     "reminder set": _reminders,
+    "journal datev": functools.partial(_shown, "journal show"),
     "session need": _session_need,
     "site costs": _site_costs,
     "site set": _site,
