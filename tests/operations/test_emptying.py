@@ -10,9 +10,11 @@ NEVER_EMPTY = {
     "circuit set": {"limit_amps"},
     "feeder set": {"capacity", "site"},
     "meter set": {"circuit", "solar", "model", "model_file", "worst_amps"},
+    "owner add": {"invoice_prefix", "payment_days", "share", "fee", "fee_per_charger", "fee_currency"},
+    "owner set": {"invoice_prefix", "payment_days", "share", "fee", "fee_per_charger", "fee_currency"},
     "peer set": {"url", "send_key", "accept_key"},
     "prices set": {"source"},
-    "provider set": {"timezone"},
+    "provider set": {"timezone", "payment_days"},
     "site costs": {"currency", "from"},
     "site set": {"phases", "voltage", "mode"},
     "tariff set": {"currency", "file", "from"},
@@ -29,7 +31,7 @@ def test_every_optional_value_of_a_change_can_be_emptied():
             refused = {
                 name
                 for name, field in schema["properties"].items()
-                if name not in (*schema.get("required", ()), "rename")
+                if name not in (*schema.get("required", ()), "rename", "owner")
                 and field.get("anyOf", [field])[0].get("type") != "boolean"
                 and not takes_empty(operation.input, name)
             }

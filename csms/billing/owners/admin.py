@@ -66,7 +66,7 @@ class Owner(Terms, _OwnerDetails):
 async def add_owner(ctx: Context, new: OwnerFields) -> Owner:
     """Add an owner: a customer with its own sites, drivers, users and books, who sees nothing of another's.
 
-    Then give --owner when you add its sites, drivers, users and keys.
+    Then name it as the owner when you add its sites, drivers, users and keys.
     """
     _refuse_providers_id(ctx, new.name)
     with unless_taken(Message("owner-exists", name=new.name)):

@@ -103,6 +103,14 @@ STORED = {
         {"capacity": "50", "site": "depot", "window": "22-06", "timezone": "Europe/Berlin", "overload": "0.0000001"}
         | {"interval_seconds": "60", "charge_hours": "4.5", "rename": "north"},
     ),
+    "owner set": (  # last, since other forms then ask for the owner
+        {"name": "elm"},
+        {"rename": "elm", "legal_name": "Elm AS", "address": "Elm 1", "country": "NO", "vat_id": "NO2", "vat": "25"}
+        | {"iban": "NO9386011117947", "creditor_id": "DE98ZZZ09999999999", "payment_details": "NO93"}
+        | {"payment_days": "20", "invoice_prefix": "ELM", "share": "7.5", "fee": "20.00", "fee_per_charger": "2.00"}
+        | {"fee_currency": "EUR", "roaming": "yes", "guests": "no", "email": "elm@example.org", "mandate": "M1"}
+        | {"mandate_date": "2026-01-01"},
+    ),
 }
 # Fields that ask for an action or a secret, or that a meter on MQTT lacks.
 NOT_STORED = {"pin", "is_pin", "send_key", "accept_key", "no_overlap", "allow_http", "every_site", "forget", "file"}
@@ -160,6 +168,8 @@ async def test_every_edit_form_shows_what_is_stored_and_saving_it_unchanged_chan
     await until(lambda: alpha.run("session list"))
     visitor = await user()
     for command, (keys, values) in STORED.items():
+        if command == "owner set":
+            await alpha.run("owner add", **keys)
         await alpha.run(command, **keys, **{n: [v] if n in LISTS or v == "depot" else v for n, v in values.items()})
         audited = await alpha.run("audit list")
         for headers, mark in [({"Accept-Language": "en"}, "."), (GERMAN, ",")]:
@@ -170,7 +180,7 @@ async def test_every_edit_form_shows_what_is_stored_and_saving_it_unchanged_chan
             expected = {n: v.replace(".", mark) if n in numbers else v for n, v in values.items()}
             shown = {n: page.form.get(n, "no") for n in values}
             assert {n: v.removesuffix(f"{mark}0") if n in numbers else v for n, v in shown.items()} == expected, command
-            assert {*names(page, "input", "select", "textarea")} - {"language"} <= {
+            assert {*names(page, "input", "select", "textarea")} - {"language", "owner"} <= {
                 *values,
                 *NOT_STORED,
                 "new.group",

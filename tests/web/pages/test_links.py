@@ -21,6 +21,8 @@ async def test_every_name_links_to_its_page_no_link_is_dead_and_no_page_speaks_i
             paths[path] = page
             if page.status not in (200, 303):
                 faults.append(f"{name}: {source} links to {path}, which is {page.status}")
+            if page.html.startswith("%PDF"):
+                continue
             faults += [f"{name}: {path} shows {found}" for found in {*NOT_FOR_PEOPLE.findall(words_of(page))}]
             faults += [f"{name}: {path} speaks of owners"] if re.search(r"(?i)\bowner", page.text) else []
         assert paths.keys() >= {"/sites/yard", "/chargers/CP0", "/sessions/1", "/bills/1", "/alerts"}

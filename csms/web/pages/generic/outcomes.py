@@ -43,6 +43,7 @@ LOSSES = {
     "tariff remove": translatable("Its prices are deleted, with all their versions."),
     "token block": translatable("Nobody can charge with it until you unblock it."),
     "token remove": translatable("Its settings and its priority are deleted, and it no longer starts a charge."),
+    "owner remove": translatable("Its details are deleted."),
     "user remove": translatable("They can no longer sign in."),
     "user reset": translatable("Their present password stops working."),
     "visit close": translatable("No new visitor can pay there. Those who have paid can finish."),

@@ -163,6 +163,7 @@ READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
     "fee set": _fee,
     "group set": _group,
     "meter set": _meter,
+    "owner set": functools.partial(_shown, "owner show"),
     "prices set": _price_series,
     "priority cap": _cap,
     "reminder set": _reminders,
