@@ -62,6 +62,13 @@ def test_a_foreign_payment_has_the_amount_that_was_booked():
     assert [(each.amount, each.original) for each in transactions(content)] == [(10, "9.40 CHF")]
 
 
+def test_no_page_of_an_mt940_statement_is_lost():
+    pages = mt940([transfer(10)]), mt940([transfer(20)], opening=10).replace(b"EUR30,00", b"30,00")
+    for first_field in b":20:", b":25:", b":60F:":
+        (statement,) = read_statements("f", pages[0] + pages[1][pages[1].index(first_field) :])
+        assert ([entry.amount for entry in statement.entries], statement.closing) == ([10, 20], 30)
+
+
 def test_files_as_programs_save_them_give_the_same():
     german, xml = FILES["German"], FILES["camt.053.8"]
     text = german.decode("cp1252")
@@ -86,6 +93,7 @@ def test_files_as_programs_save_them_give_the_same():
         (FILES["camt.053.8"].replace(b">12.50<", b">NaN<"), "f: entry 1: amount cannot be NaN"),
         (FILES["camt.053.8"].replace(b"01-02<", b"02-30<"), "f: entry 1: BookgDt cannot be 2027-02-30"),
         (FILES["German"][:200], "f: :62: is missing"),
+        (FILES["German"] + b":61:270102C5,NTRFNONREF", "f: :60: is missing"),
         (FILES["German"].replace(b"C30,00", b"X30,00"), "f: entry 2: :61: cannot be"),
         (zipped(a=FILES["German"], b=b"hello"), "f, b: it is not a bank statement"),
         (zipped(a=FILES["German"])[:-30], "f: this zip cannot be opened"),

@@ -46,11 +46,15 @@ def read_mt940(content: bytes) -> list[BankStatement]:
     starts = [found for found in _FIELD.finditer(text) if found[1] in _TAGS]
     if sum(found[1] == "61" for found in starts) > MAX_TRANSACTIONS or len(starts) > 10 * MAX_TRANSACTIONS:
         raise BadValue("bank-file-too-large")
+    is_closed = False
     for found, end in zip(starts, [*(each.start() for each in starts[1:]), len(text)], strict=False):
-        if found[1] == "20":
+        if (tag := found[1]) == "20":
             statements.append([])
         elif statements:
-            statements[-1].append((found[1], text[found.end() : end].strip()[:_MAX_FIELD_LENGTH]))
+            if is_closed and tag in ("60", "61"):  # a next page that has no heading of its own
+                statements.append([field for field in statements[-1] if field[0] == "25"][-1:])
+            statements[-1].append((tag, text[found.end() : end].strip()[:_MAX_FIELD_LENGTH]))
+        is_closed = tag == "62" or (is_closed and tag not in ("20", "60", "61"))
     return [_statement(fields) for fields in statements]
 
 
@@ -59,9 +63,11 @@ def _statement(fields: list[tuple[str, str]]) -> BankStatement:
     for tag in ("25", "60", "62"):  # a file that was cut short, or an MT942, whose entries may not be booked yet
         if tag not in single:
             raise BadValue("bank-field-missing", name=f":{tag}:")
-    opening, closing = (_read(tag, single[tag])["amount"] for tag in ("60", "62"))
+    opening = _read("60", single["60"])["amount"]
     if not re.fullmatch("[A-Za-z]{3}", opening.currency):
         raise BadValue("bank-bad-field", name=":60:", value=one_line(single["60"], 40))
+    # Some German banks name the currency only in the opening balance.
+    closing = _read("62", re.sub(r"(?<=^[CD]\d{6})(?=\d)", opening.currency, single["62"]))["amount"]
     lines: list[list[str]] = []
     for tag, value in fields[: fields.index(("62", single["62"]))]:
         if tag == "61":
