@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 from csms.accounts.ledger import Payer
 from csms.billing.bank.booking import INTO_ACCOUNT_SQL, EntryShare, StoredEntry, book_shares, record_match
-from csms.billing.bank.direct_debits import BOOKED, KNOWN, batch_of, book_returns, collect, debits_where, returnable
+from csms.billing.bank.direct_debits import (
+    BOOKED,
+    KNOWN,
+    batch_of,
+    book_returns,
+    collect,
+    collect_as_told,
+    debits_where,
+    returnable,
+)
 from csms.billing.bank.earlier_payments import loose_payments
 from csms.billing.bank.matching import due_into_account
 from csms.billing.bank.references import spread
@@ -66,8 +75,10 @@ async def match_targets(
 ) -> None:
     """Tie an entry to payments that are booked, and share the rest of it between invoices and drivers."""
     invoice_ids = [each.invoice["id"] for each in targets if each.invoice and each.amount is None]
-    if entry.paid < 0 and len(invoice_ids) == len(targets) and not payment_ids:
-        debits = await returnable(tx.db, entry, invoice_ids)
+    if len(invoice_ids) == len(targets) and not payment_ids:
+        if entry.paid > 0 and await collect_as_told(tx, entry, invoice_ids):
+            return
+        debits = await returnable(tx.db, entry, invoice_ids) if entry.paid < 0 else []
         if debits and len(debits) == len(targets) and await book_returns(tx, entry, debits) in (BOOKED, KNOWN):
             return
     earlier = await loose_payments(tx.db, entry, "y.id = any($5)", payment_ids)

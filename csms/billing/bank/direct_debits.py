@@ -8,17 +8,19 @@ from csms.billing.bank.booking import StoredEntry, record_match, set_aside, tie_
 from csms.billing.bank.duplicates import DAYS_APART
 from csms.billing.bank.formats.model import squeezed
 from csms.billing.bank.references import numbers_in, only_subset
+from csms.billing.debits.files import ID_PREFIX
 from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
 
-MAX_RETURN_FEE = 30  # in euros, where the bank does not name it
+MAX_BANK_FEE = 30  # in euros, where the bank does not name it
 BOOKED, KNOWN = "booked", "known"  # any other outcome is the code of a reason to ask a person
+_BY_ID = "squeezed(d.end_to_end_id) = any($2)"
 
 
 async def debits_where(db: Db, entry: StoredEntry, condition: str, value: object) -> list[Row]:
     """Return the debits `d` of the entry's owner that meet a condition on $2, with the entries that they have."""
-    if entry.currency != "EUR":
+    if entry.currency != "EUR" or not value:
         return []
     return await db.fetch(
         f"""select d.*, (select entry_id from bank_matches where payment_id = d.payment_id) as collected_in,
@@ -33,7 +35,7 @@ async def debits_where(db: Db, entry: StoredEntry, condition: str, value: object
 async def batch_of(db: Db, entry: StoredEntry) -> list[Row]:
     """Return the debits of the batch that an entry names, or else those of the file that it names."""
     told = entry.transaction
-    ids = [each for text in (*told.batch_ids, told.end_to_end_id, told.text) for each in numbers_in(text)]
+    ids = _our_ids(*told.batch_ids, told.end_to_end_id, told.text)
     # MT940 has room for only 16 characters of it, unless its text repeats it.
     in_file = """d.file_id = any(array(select id from debit_files
                                        where array[squeezed(message_id), squeezed(left(message_id, 16))] && $2))"""
@@ -44,10 +46,9 @@ async def batch_of(db: Db, entry: StoredEntry) -> list[Row]:
 async def match_debits(tx: AccountingTransaction, entry: StoredEntry, invoices: Sequence[Row]) -> str | None:
     """Book an entry that is about our direct debits, and return the outcome. Return None for any other."""
     told = entry.transaction
-    by_id = "squeezed(d.end_to_end_id) = any($2)"
-    debits = await debits_where(tx.db, entry, by_id, numbers_in(told.end_to_end_id))
+    debits = await debits_where(tx.db, entry, _BY_ID, _our_ids(told.end_to_end_id))
     if not debits and not told.is_batch:
-        debits = await debits_where(tx.db, entry, by_id, numbers_in(told.text))
+        debits = await debits_where(tx.db, entry, _BY_ID, _our_ids(told.text))
         if entry.paid > 0 and any(each["returned_at"] and each["returned_at"] < entry.paid_at(tx) for each in debits):
             return None if debits[0]["collected_in"] else "bank-may-be-booked"  # a driver may copy a return's text
     if not debits:
@@ -65,6 +66,10 @@ async def match_debits(tx: AccountingTransaction, entry: StoredEntry, invoices: 
     if entry.paid < 0:
         return await book_returns(tx, entry, debits)
     return await collect(tx, entry, debits) if entry.paid == _total(debits) else "bank-differs-from-debit"
+
+
+def _our_ids(*texts: str) -> list[str]:
+    return [each for text in texts for each in numbers_in(text) if each.startswith(ID_PREFIX)]
 
 
 async def returnable(db: Db, entry: StoredEntry, invoice_ids: Collection[int]) -> list[Row]:
@@ -116,6 +121,18 @@ async def collect(
     return await _record(tx, entry, debits, payment_ids, entry.transaction.fee)
 
 
+async def collect_as_told(tx: AccountingTransaction, entry: StoredEntry, invoice_ids: Collection[int]) -> bool:
+    """Book the debits that a credit names, if they are those of these invoices. What it lacks is the bank's fee."""
+    told = entry.transaction
+    debits = await debits_where(tx.db, entry, _BY_ID, _our_ids(told.end_to_end_id, told.text))
+    debits = [each for each in debits if not each["collected_in"] and each["state"] != "returned"]
+    fee = _total(debits) - told.amount
+    if {each["invoice_id"] for each in debits} != {*invoice_ids} or not 0 <= fee <= MAX_BANK_FEE:
+        return False
+    await collect(tx, entry._replace(transaction=told._replace(fee=fee)), debits)
+    return True
+
+
 async def reject_missing(tx: AccountingTransaction, parts: Sequence[StoredEntry]) -> None:
     """Book as returned the debits that a credited batch does not list. If most are missing, the rest may yet come."""
     ids = {squeezed(name) for each in parts for name in each.transaction.batch_ids}
@@ -124,19 +141,19 @@ async def reject_missing(tx: AccountingTransaction, parts: Sequence[StoredEntry]
     for _, group in groupby(debits, lambda each: each["payment_information_id"]):
         batch = [*group]
         listed = [each["collected_in"] for each in batch if each["collected_in"] in entry_ids]
-        missing = [each for each in batch if each["state"] == "pending"]
+        missing = [each for each in batch if each["state"] in ("pending", "collected") and not each["collected_in"]]
         if missing and len(listed) >= max(len(missing), 2):
             at = parts[-1].paid_at(tx)
-            own = await settle_debits(tx, [each["id"] for each in missing], at)
-            own += [await return_debit(tx, each["id"], None, at) for each in missing]
-            await tie_payments(tx, listed[-1], own)
+            payment_ids = await settle_debits(tx, [each["id"] for each in missing], at)
+            payment_ids += [await return_debit(tx, each["id"], None, at) for each in missing]
+            await tie_payments(tx, listed[-1], *_own_and_earlier(missing, payment_ids))
 
 
 async def book_returns(tx: AccountingTransaction, entry: StoredEntry, debits: Sequence[Row]) -> str:
     """Book debits as returned. What the bank took beyond them is its fee."""
     told = entry.transaction
     fee = -told.amount - _total(debits)
-    if fee != told.fee and not 0 <= fee <= MAX_RETURN_FEE:
+    if fee != told.fee and not 0 <= fee <= MAX_BANK_FEE:
         return "bank-differs-from-debit"
     payment_ids = [await return_debit(tx, d["id"], told.return_reason or None, entry.paid_at(tx)) for d in debits]
     return await _record(tx, entry, debits, payment_ids, fee)
@@ -145,10 +162,14 @@ async def book_returns(tx: AccountingTransaction, entry: StoredEntry, debits: Se
 async def _record(
     tx: AccountingTransaction, entry: StoredEntry, debits: Sequence[Row], payment_ids: list[int], fee: Decimal
 ) -> str:
-    earlier = {each[name] for each in debits for name in ("payment_id", "return_payment_id")} & {*payment_ids}
-    own = [each for each in payment_ids if each not in earlier]
-    await record_match(tx, entry, own, [*earlier], fee)
+    own, earlier = _own_and_earlier(debits, payment_ids)
+    await record_match(tx, entry, own, earlier, fee)
     return BOOKED if own else KNOWN
+
+
+def _own_and_earlier(debits: Sequence[Row], payment_ids: list[int]) -> tuple[list[int], list[int]]:
+    earlier = {each[name] for each in debits for name in ("payment_id", "return_payment_id")} & {*payment_ids}
+    return [each for each in payment_ids if each not in earlier], [*earlier]
 
 
 def _total(debits: Sequence[Row]) -> Decimal:

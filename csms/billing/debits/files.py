@@ -11,6 +11,8 @@ from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import AccountingTransaction
 from csms.tariffs.seller import Seller
 
+ID_PREFIX = "DD"  # of a file's id, and so of its batches' and its debits'
+
 # An invoice that did not announce its debit is mailed again, with the notice.
 _ANNOUNCE = """update invoice_mails m set state = 'waiting' from debits t join invoices i on i.id = t.invoice_id
                where t.file_id = $1 and m.invoice_id = i.id and m.state = 'sent'
@@ -23,7 +25,7 @@ async def store_file(
     """Write and store a file, with one batch for each day. Return its id."""
     assert seller.legal_name
     # Random, since a counter would give the same ids again after a restore.
-    message_id = f"DD{terms.today:%y%m%d}{secrets.token_hex(6).upper()}"
+    message_id = f"{ID_PREFIX}{terms.today:%y%m%d}{secrets.token_hex(6).upper()}"
     days = sorted({debit.collect_on for debit in debits})
     batch_ids = {day: f"{message_id}-B{n:03}" for n, day in enumerate(days, 1)}
     batches: dict[str, dict[str, PlannedDebit]] = {batch_id: {} for batch_id in batch_ids.values()}

@@ -210,6 +210,19 @@ async def test_a_person_says_which_debits_a_short_batch_lacks(alpha, references)
     assert (await owed(alpha.db), await balance(alpha.db)) == ([10, 0, 30, 0], Decimal("62.25"))
 
 
+async def test_a_debit_that_a_person_has_handled_is_still_booked_once(alpha, references):
+    debits = await make_debits(alpha.db)
+    less_a_fee = replace(collected(debits[0]), amount=Decimal("9.75"))
+    assert await imported(alpha, camt([less_a_fee])) == (0, 1, 0)
+    for _ in range(2):
+        await alpha.run("bank undo", id=1)
+        assert (await alpha.run("bank match", id=1, invoice=["ALPHA-000001"]))["fee"] == "0.25"
+    await alpha.run("debit confirm", id=1)
+    assert (await owed(alpha.db), await balance(alpha.db)) == ([0] * 4, Decimal("104.75"))
+    await imported(alpha, camt([collection(debits[1:3])]))  # the last was rejected after all
+    assert (await owed(alpha.db), await balance(alpha.db)) == ([0, 0, 0, 45], Decimal("59.75"))
+
+
 async def test_peers_book_a_payment_once_whichever_of_them_hears_first(alpha, beta, wire):
     await alpha.run("provider set", timezone="UTC", legal_name="Alpha AS", address="Road 1, Town", vat_id="NO1")
     await alpha.yard(per_kwh="1", timezone="UTC")
