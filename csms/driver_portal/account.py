@@ -19,7 +19,7 @@ from csms.notifications.driver_mail import wants_notices
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Number
 from csms.sessions.admin import OneSession
-from csms.sessions.signed.admin import download_signed
+from csms.sessions.signed.transparency import signed_file
 from csms.sessions.views import session_views
 from csms.tariffs.date_fields import Month
 
@@ -118,7 +118,7 @@ async def my_signed(ctx: Context, one: OneSession) -> Download:
     """Download the signed readings of a charging session, for the Transparenzsoftware."""
     if not await ctx.db.fetchval(_OWN_SIGNED, ctx.principal.id, [one.id]):
         raise NotFound("no-signed-readings", id=one.id)
-    return await download_signed.function(ctx, one)
+    return await signed_file(ctx.db, one.id)  # a PIN in it is the one that they typed
 
 
 @operation("my statements", "GET /me/statements", Role.DRIVER)

@@ -31,6 +31,8 @@ _IN_TEXT = re.compile(
     r'|\\(?:u....|.)|":\s*-?[\d.e+-]+(?=[,}])'  # an escape and a number are passed over
     r"|(?P<word>[0-9a-f]{2}(?:[: -][0-9a-f]{2}){3,9}(?!\w)|\w[\w-]{5,99})"
 )
+# An OCMF record in a frame, as text, hex or base64. It names a token, and goes whole.
+_SIGNED_IN_TEXT = re.compile(r'OCMF\|(?:[^"\\]|\\.)*+|(?:(?i:4F434D467C)|T0NNRn)(?:[\w+/=]|\\+[/nr])*+')
 
 # A dictionary and a key in it. A model's fields are in a dictionary too.
 _TokenField = tuple[dict[str, Any], str]
@@ -113,7 +115,7 @@ async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
     shown = await displayed_ids(db, {fields[name] for fields, name in places}, sees_cards=may_see_cards(principal))
     for fields, name in places:
         if fields.get("signed_values") or (fields.get("readings") and "signed_values" in fields):
-            if not may_see_cards(principal):
+            if not may_see_cards(principal) or shown[fields[name]].startswith(_STARS):
                 _withhold_signed(fields, lambda _: True)
             elif shown[fields[name]] != fields[name] or fields[name].startswith(_PIN_ID_PREFIX):
                 pins = await _pins_of(db, fields[name])
@@ -123,6 +125,7 @@ async def hide_tokens(db: Db, principal: Principal, result: object) -> None:
 
 async def hide_tokens_in_texts(db: Db, texts: list[str], *, sees_cards: bool) -> list[str]:
     """Return JSON texts from a charger with their tokens hidden, also in fields of the maker's own."""
+    texts = [_SIGNED_IN_TEXT.sub(_STARS, text) for text in texts]
     found = [match for text in texts for match in _IN_TEXT.finditer(text)]
     ids = {match["text"] or match["number"] for match in found if match["text"] or match["number"]}
     if words := {match["word"] for match in found if match["word"]}:
@@ -176,7 +179,8 @@ def _encodings(pin: bytes) -> list[str]:
 async def _pins_of(db: Db, uid: str) -> list[str]:
     query = """select key from pins
                where key = token_key($1) or token_id = (select id from tokens where lower(uid) = lower($1))"""
-    return [key for (key,) in await db.fetch(query, uid)]
+    async with across_owners(db) as whole:
+        return [key for (key,) in await whole.fetch(query, uid)]
 
 
 def _token_fields(value: object) -> Iterator[_TokenField]:

@@ -19,7 +19,7 @@ from csms.sessions.energy import register_gaps
 from csms.sessions.energy.intervals import intervals_sql, parse_intervals
 from csms.sessions.energy.meter_validation import DeliveredEnergy, delivered_energy
 from csms.sessions.energy.model import DEFAULT_VOLTS, MeterPoint
-from csms.sessions.energy.readings import RATED_WATTS_SQL, as_float
+from csms.sessions.energy.readings import EVSES_SQL, MAX_WATTS_SQL, as_float
 from csms.sessions.flags import OF_END_READINGS, OF_MESSAGES, Flag
 from csms.sessions.signed.checks import MUST_SIGN_SQL, check_signatures
 from csms.sessions.signed.ocmf import signed_values_in
@@ -111,7 +111,7 @@ async def record_stop(db: Connection, session_id: int, stop: StopEvent, now: dat
     )
     if not {Flag.START_MISSING, Flag.TIME_ESTIMATED, Flag.CLOCK_STEP} & {*s["flags"]}:
         await _check_clock(db, s, stop, now)
-    await finalize(db, session_id)
+    await finalize(db, session_id, at_stop=True)
 
 
 async def _check_clock(db: Connection, s: Row, stop: StopEvent, now: datetime) -> None:
@@ -153,10 +153,10 @@ async def reopen(db: Connection, session_id: int) -> None:
     await db.execute(query, session_id, [*_KEPT_FLAGS - {Flag.STOP_MISSING}, Flag.NOT_AUTHORIZED])
 
 
-async def finalize(db: Connection, session_id: int) -> None:
+async def finalize(db: Connection, session_id: int, *, at_stop: bool = False) -> None:
     """Work out the energy and the flags of an ended charging session, and tell billing. A person's corrections stay."""
-    query = f"""select s.*, {RATED_WATTS_SQL} as rated_watts, (select voltage from sites where id = s.site_id),
-                       {intervals_sql()} as by_interval, {MUST_SIGN_SQL} as must_sign
+    query = f"""select s.*, (select ({MAX_WATTS_SQL}, {MUST_SIGN_SQL}) from {EVSES_SQL}) as evse,
+                       (select voltage from sites where id = s.site_id), {intervals_sql()} as by_interval
                 from sessions s where id = $1 for update"""
     (s,) = await db.fetch(query, session_id)
     if s["ended_at"] is None:
@@ -167,11 +167,12 @@ async def finalize(db: Connection, session_id: int) -> None:
     started_at = s["started_at"]
     if Flag.START_MISSING in s["flags"] and readings:
         started_at = min(started_at, readings[0]["at"])
-    energy_wh, flags = _judge_meter(s, started_at, readings)
+    rated_watts, must_sign = s["evse"]
+    energy_wh, flags = _judge_meter(s, started_at, readings, rated_watts)
     signed_values = signed_values_in(sample for reading in readings for sample in reading["other_samples"] or [])
-    signed = await check_signatures(db, s, signed_values, energy_wh)
+    signed = await check_signatures(db, s, signed_values, energy_wh, must_sign=bool(must_sign), at_stop=at_stop)
     if signed.energy_wh is not None:
-        energy_wh, flags = signed.energy_wh, _judge_signed(s, started_at, readings, signed.energy_wh)
+        energy_wh, flags = signed.energy_wh, _judge_signed(s, started_at, readings, rated_watts, signed.energy_wh)
     flags |= signed.flags
     if s["token_status"] != "accepted" and not s["began_offline"]:
         # Somebody who plugged in and left with nothing needs no review.
@@ -188,20 +189,21 @@ async def finalize(db: Connection, session_id: int) -> None:
     await append(db, Event(EventType.SESSION_ENDED, ended_at, s["site_id"], s["charger_id"], session_id))
 
 
-async def finalize_if_open(db: Connection, session_id: int) -> None:
-    """Finalize again after a late reading. One that has ended without a flag may have been billed, and stays."""
-    is_open = """select closing is null or flags <> '{}' or awaits_events or token_status is null
-                 from sessions where id = $1 for no key update"""
-    if await db.fetchval(is_open, session_id):
+async def finalize_if_open(db: Connection, session_id: int) -> bool:
+    """Finalize again after a late reading, and return whether it did. One without a flag may be billed, and stays."""
+    query = """select closing is null or flags <> '{}' or awaits_events or token_status is null
+               from sessions where id = $1 for no key update"""
+    if is_open := bool(await db.fetchval(query, session_id)):
         await finalize(db, session_id)
+    return is_open
 
 
 async def add_late_signed_values(db: Connection, session_id: int) -> None:
     """Take in signed readings that came after the stop. A charging session that has a bill only keeps them."""
-    query = f"select s.*, {MUST_SIGN_SQL} as must_sign from sessions s where id = $1 for update"
-    (s,) = await db.fetch(query, session_id)
+    (s,) = await db.fetch("select * from sessions where id = $1 for update", session_id)
     if s["bill_id"] is None:
         await finalize(db, session_id)
+    if s["bill_id"] is None or await finalize_if_open(db, session_id) or s["userid"] == "erased":
         return
     query = """select sample from readings, jsonb_array_elements(other_samples) sample
                where session_id = $1 order by at, energy_wh"""
@@ -210,19 +212,21 @@ async def add_late_signed_values(db: Connection, session_id: int) -> None:
     await db.execute("update sessions set signed_values = $2 where id = $1", session_id, signed_values)
 
 
-def _judge_signed(s: Row, started_at: datetime, readings: list[Row], signed_wh: Decimal) -> set[Flag]:
+def _judge_signed(
+    s: Row, started_at: datetime, readings: list[Row], rated_watts: float, signed_wh: Decimal
+) -> set[Flag]:
     """Return the flags of a signed energy. It outranks the plain register, but must fit the rating and the power."""
     start, stop = MeterPoint(started_at, 0), MeterPoint(s["ended_at"], float(signed_wh))
     points = [MeterPoint(at, None, watts, amps) for at, _, watts, amps, *_ in readings]
-    return delivered_energy(start, points, stop, s["rated_watts"], volts=s["voltage"] or DEFAULT_VOLTS).flags
+    return delivered_energy(start, points, stop, rated_watts, volts=s["voltage"] or DEFAULT_VOLTS).flags
 
 
-def _judge_meter(s: Row, started_at: datetime, readings: list[Row]) -> DeliveredEnergy:
+def _judge_meter(s: Row, started_at: datetime, readings: list[Row], rated_watts: float) -> DeliveredEnergy:
     start = MeterPoint(started_at, _register_at("begin", s["meter_start_wh"], readings))
     stop = MeterPoint(s["ended_at"], _register_at("end", s["meter_stop_wh"], readings)) if s["closing"] else None
     points = [MeterPoint(at, wh, watts, amps) for at, wh, watts, amps, *_ in readings]
     by_interval = parse_intervals(s["by_interval"])
-    return delivered_energy(start, points, stop, s["rated_watts"], by_interval, s["voltage"] or DEFAULT_VOLTS)
+    return delivered_energy(start, points, stop, rated_watts, by_interval, s["voltage"] or DEFAULT_VOLTS)
 
 
 def _register_at(edge: str, stated_wh: Decimal | None, readings: list[Row]) -> float | None:

@@ -177,9 +177,10 @@ class SessionRecorder:
         await self._shared.readings.write(self._publish(session, evse_number, readings))
         if session and (session.has_stop or session.given_up_at):
             async with transaction(self._pool) as db:
-                await lifecycle.finalize_if_open(db, session.id)
                 if any(reading.is_signed() for reading in readings):
                     await lifecycle.add_late_signed_values(db, session.id)
+                else:
+                    await lifecycle.finalize_if_open(db, session.id)
 
     def cached_running(self, transaction_id: str) -> RecordedSession | None:
         """Return a running charging session from the cache, if its readings need only be stored."""

@@ -70,6 +70,9 @@ class TestWithMail:
         assert "already charging" in (await phone().scan()).text
         assert (await phone().get(visitor.page[:-1] + "!")).status == 404
 
+        assert (await visitor.get(signed := f"{visitor.page}/signed")).status == 404
+        values = [{"timestamp": alpha.clock.stamp(), "sampledValue": [{"value": "AP;0;3", "format": "SignedData"}]}]
+        await charger.call("MeterValues", {"connectorId": 1, "meterValue": values})
         await visitor.post(f"{visitor.page}/stop")
         await until(lambda: charger.sent("RemoteStopTransaction"))
         await charger.stop(1000 + 10_025)  # 5.0125 and its VAT come to 6.02, but the VAT on 5.01 is 1.00
@@ -84,6 +87,7 @@ class TestWithMail:
         (link,) = [link for link in (await visitor.get(visitor.page)).links if "/receipt" in link]
         async with visitor.http.get(alpha.api_url + link) as response:
             pdf = await response.read()
+        assert signed in (await visitor.get(visitor.page)).links and (await visitor.get(signed)).status == 200
         mail = await inbox.take()
         assert pdf.startswith(b"%PDF") and [each.get_content() for each in mail.iter_attachments()] == [pdf]
         assert mail["To"] == "visitor@example.org" and visitor.page in (await visitor.scan()).links

@@ -7,7 +7,7 @@ from csms.db.pool import Db, Row
 from csms.sessions.charging_states import Span, state_spans
 from csms.sessions.cost.periods import ChargingContext, Segment, UsageSample, split_at_readings
 from csms.sessions.energy import intervals
-from csms.sessions.energy.model import DEFAULT_VOLTS
+from csms.sessions.energy.model import COARSEST_STEP_WH, DEFAULT_VOLTS
 from csms.sessions.energy.readings import RATED_WATTS_SQL, energy_so_far
 from csms.tariffs.pricing.usage import WH, micros
 
@@ -70,7 +70,7 @@ def _scale_to_signed(samples: list[UsageSample], signed: int, ratio: Decimal) ->
 
     `ratio` is that energy over the plain one. Where it is far from 1, the readings may be right and only an end wrong.
     """
-    if abs(ratio - 1) <= _LIKELY_LOSS:
+    if abs(ratio - 1) <= _LIKELY_LOSS or abs(signed - signed / ratio) < COARSEST_STEP_WH * WH:
         return ratio
     rise = samples[-1].energy - samples[0].energy
     return max((scale for scale in (Decimal(1), ratio) if rise * scale <= signed * (1 + _LIKELY_LOSS)), default=ratio)

@@ -20,10 +20,11 @@ STORE_READINGS = """
                          $10::text::real[], $11::text::real[], $12::text::text[], $13::text::jsonb[])
     on conflict do nothing"""
 
-# The most power that the EVSE of the charging session `s` can deliver.
-RATED_WATTS_SQL = """(select max(coalesce(e.max_power_w, e.max_amps * 3 * coalesce(site.voltage, 230)))
-                      from evses e left join sites site on site.id = s.site_id
-                      where e.charger_id = s.charger_id and e.id = coalesce(s.evse_id, e.id))"""
+# The EVSE `e` of the charging session `s`, or all of its charger's if it has none, and the most that they can deliver.
+EVSES_SQL = """evses e left join sites site on site.id = s.site_id
+               where e.charger_id = s.charger_id and e.id = coalesce(s.evse_id, e.id)"""
+MAX_WATTS_SQL = "max(coalesce(e.max_power_w, e.max_amps * 3 * coalesce(site.voltage, 230)))"
+RATED_WATTS_SQL = f"(select {MAX_WATTS_SQL} from {EVSES_SQL})"
 
 
 def _outermost_sql(order: str) -> str:

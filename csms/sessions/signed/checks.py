@@ -9,8 +9,8 @@ from csms.sessions.flags import OF_SIGNATURES, Flag
 from csms.sessions.signed.meter_keys import MeterPlace, keys_since, note_key
 from csms.sessions.signed.verification import MeterIdentity, SignatureStatus, SignatureVerdict, verify
 
-# Whether the meter had been signing before the charging session `s` began.
-MUST_SIGN_SQL = "coalesce((select signs_since <= s.received_at from evses where id = s.evse_id), false)"
+# Over the EVSEs `e`: whether the meter of the charging session `s` had been signing before that began.
+MUST_SIGN_SQL = "bool_or(e.id = s.evse_id and e.signs_since <= s.received_at)"
 
 _FLAGS = {
     SignatureStatus.INVALID: Flag.SIGNATURE_INVALID,
@@ -28,26 +28,38 @@ class SignedEnergy(NamedTuple):
     flags: set[Flag]
 
 
-async def check_signatures(db: Connection, s: Row, signed_values: list[str], unsigned_wh: Decimal) -> SignedEnergy:
-    """Judge a charging session's signed readings. Its row needs `must_sign`, from `MUST_SIGN_SQL`.
+async def check_signatures(
+    db: Connection,
+    s: Row,
+    signed_values: list[str],
+    unsigned_wh: Decimal,
+    *,
+    must_sign: bool = False,
+    at_stop: bool = False,
+) -> SignedEnergy:
+    """Judge a charging session's signed readings. `must_sign` is from `MUST_SIGN_SQL`.
 
-    One that has a bill keeps its energy, and gets no new flag.
+    One that has a bill keeps its energy, and gets no new flag, unless that bill was made before its stop came.
     """
     known, is_erased = {flag for flag in OF_SIGNATURES if flag in s["flags"]}, s["userid"] == "erased"
-    if not (signed_values or s["must_sign"] or known or is_erased):
+    if not (signed_values or must_sign or known or is_erased):
         return SignedEnergy(None, set())
-    is_billed = s["bill_id"] is not None
+    # Beside a bill, only such a late stop can have left a flag that nobody has approved.
+    awaits_new_bill = s["corrected_wh"] is None and (at_stop or not known.issubset(s["approved_flags"]))
+    keeps_bill = s["bill_id"] is not None and not awaits_new_bill
     query = "select signed_wh from session_signatures where session_id = $1"
-    found = SignedEnergy(await db.fetchval(query, s["id"]) if is_billed or is_erased else None, known)
+    found = SignedEnergy(await db.fetchval(query, s["id"]) if keeps_bill or is_erased else None, known)
     if found.energy_wh is None and not is_erased:  # an erasure has taken its records
-        found = await _check(db, s, signed_values, unsigned_wh)
-    if not is_billed:
+        found = await _check(db, s, signed_values, unsigned_wh, must_sign)
+    if not keeps_bill:
         return found
     changes_bill = found.energy_wh != s["energy_wh"] and s["corrected_wh"] is None
     return SignedEnergy(None if changes_bill else found.energy_wh, found.flags & known)
 
 
-async def _check(db: Connection, s: Row, signed_values: list[str], unsigned_wh: Decimal) -> SignedEnergy:
+async def _check(
+    db: Connection, s: Row, signed_values: list[str], unsigned_wh: Decimal, must_sign: bool
+) -> SignedEnergy:
     evse = await db.fetchrow("select number, signs_unchecked from evses where id = $1", s["evse_id"])
     place = MeterPlace(s["charger_id"], evse["number"]) if evse else None
     keys = await keys_since(db, place, s["received_at"]) if place else []
@@ -65,7 +77,7 @@ async def _check(db: Connection, s: Row, signed_values: list[str], unsigned_wh: 
     if verdict.status in _FLAGS:
         return SignedEnergy(None, {_FLAGS[verdict.status]})
     # A stop that is missing has its own flag, and a car that took nothing needs no proof.
-    return SignedEnergy(None, {Flag.SIGNATURE_MISSING} if s["must_sign"] and s["closing"] and unsigned_wh else set())
+    return SignedEnergy(None, {Flag.SIGNATURE_MISSING} if must_sign and s["closing"] and unsigned_wh else set())
 
 
 async def _learn(db: Connection, s: Row, place: MeterPlace, keys: list[Row], verdict: SignatureVerdict) -> str | None:

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 from csms.sessions.signed.public_keys import decodings
 
+_MAX_BYTES = 65_536  # twice what OCPP 2.1 allows
+_MAX_READINGS, _MAX_FIELD_LENGTH = 1000, 50
+
 _HEADER = b"OCMF|"
 # A text in the payload may hold a bar, though the format forbids it. Some chargers add the key as a fourth section.
 _SECTIONS = re.compile(rb"OCMF\|(.*)\|(\s*\{[^|]*)(?:\|([^|]*))?", re.DOTALL)
 _KNOWN_METHOD = re.compile(r"ECDSA-(?!secp192k1)\w+-SHA256", re.IGNORECASE)
-_NUMBER = re.compile(r"\d{1,12}(\.\d{0,20})?", re.ASCII)
+_NUMBER = re.compile(r"\d{1,12}(\.\d{0,20})?([eE][+-]?\d)?", re.ASCII)
 _WH_PER_UNIT = {"wh": 1, "kwh": 1000}
 _ENDS = ("E", "L", "R", "A", "P")
 
@@ -98,11 +101,13 @@ def unwrap(stored: str) -> SignedValue:
 
 def parse(value: SignedValue) -> OcmfRecord | None:
     """Return the record in a signed value, or None if it is not OCMF or cannot be read."""
-    if not (sections := _SECTIONS.fullmatch(value.data)):
+    if len(value.data) > _MAX_BYTES or not (sections := _SECTIONS.fullmatch(value.data)):
         return None
     try:
         # Numbers stay text, so that no digit is lost.
         payload, signature = (json.loads(part.decode("latin-1"), parse_float=str) for part in sections.groups()[:2])
+        if len(payload["RD"]) > _MAX_READINGS:
+            return None
         signatures = decodings(signature["SD"])
         page = re.fullmatch(r"T(\d{1,18})", str(payload.get("PG")))
         return OcmfRecord(
@@ -125,7 +130,7 @@ def _readings(listed: list[dict[str, Any]]) -> tuple[SignedReading, ...]:
     readings = []
     for own in listed:
         # A field that is left out is as in the reading before.
-        fields |= {name: str(own[name]).strip() for name in fields if own.get(name) is not None}
+        fields |= {name: str(own[name]).strip()[:_MAX_FIELD_LENGTH] for name in fields if own.get(name) is not None}
         factor = _WH_PER_UNIT.get(fields["RU"].lower())
         wh = Decimal(fields["RV"]) * factor if factor and _NUMBER.fullmatch(fields["RV"]) else None
         has_error = fields["ST"] != "G" or "E" in fields["EF"] or fields["TX"] == "X"

@@ -23,7 +23,7 @@ from csms.sessions.signed.ocmf import OcmfRecord, SignedReading, parse, unwrap
 from csms.sessions.signed.public_keys import has_signed, read_key
 
 _CHECKED_AT_EACH_END = 100  # of the records. A meter may sign a reading every few seconds
-_MAX_OFFERED_KEYS = 4
+_MAX_OFFERED_KEYS, _MAX_RATES = 4, 9
 _MAX_WH = 10**12
 _CLOCK_MARGIN = timedelta(hours=1)  # a meter may begin when the car is plugged in, before the card is shown
 # Groups C and E of an OBIS code for a total of electricity.
@@ -112,6 +112,8 @@ def _judge_readings(records: list[OcmfRecord], duration: timedelta) -> tuple[Sig
         return SignatureStatus.METER_ERROR, None
     if not (registers := _billed_registers(readings)):
         return SignatureStatus.INCOMPLETE, None
+    if len(registers) > _MAX_RATES:
+        return SignatureStatus.MISMATCH, None
     energy_wh = Decimal(0)
     for obis in registers:
         own = [(each.wh, each) for each in readings if each.obis == obis and each.wh is not None]

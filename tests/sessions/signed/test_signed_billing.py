@@ -1,8 +1,10 @@
+import base64
 import json
 from importlib.resources import files
 
 import pytest
 
+from csms.operations.token_masks import quotes_any
 from tests.support.clients.wire import agree
 from tests.support.provider import PASSWORD, Refused
 from tests.support.signed_records import Meter, reading
@@ -107,13 +109,59 @@ async def test_an_upgrade_holds_nothing_and_a_bill_stays(alpha, charges):
     assert await charges.outcome(3) == ("key-changed", 2000, "signature-key-changed")
 
 
-@pytest.mark.parametrize(("scale", "stop_wh"), [(1, 4000), (0.001, 4000), (1.02, 4000), (1, 9000)])
+async def test_a_stop_that_comes_after_the_bill_is_verified(alpha, charges, clock):
+    meter, charger = Meter(), charges.charger
+    await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key)
+    for number, signer, expected in [
+        (1, meter, ("verified", 1900, [], "0.68")),
+        (2, other := Meter("M2"), ("key-changed", 2000, ["signature-key-changed"], "0.36")),
+    ]:
+        await charger.start("T0", 2000 * number, clock.stamp(minutes_ago=300 - 100 * number))
+        await charger.report(2000 * number + 1000, at=clock.stamp(minutes_ago=270 - 100 * number))
+        await charger.call("StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": "Available"})
+        assert (await alpha.run("session approve", id=number))["cost"] == "0.36"
+        charges.at = clock.stamp(minutes_ago=240 - 100 * number)
+        stop = {"transactionId": charger.transaction, "meterStop": 2000 * number + 2000, "timestamp": charges.at}
+        records = signer.with_key(signer.pair(0, 1.9))
+        await charger.call("StopTransaction", stop | {"transactionData": charges.values(records)})
+        await until(alpha.billing_caught_up)
+        session = await alpha.run("session show", id=number)
+        assert tuple(session[name] for name in ("signature", "energy_wh", "flags", "cost")) == expected
+    await alpha.run("charger set-meter-key", id="CP0", public_key=other.key)
+    assert await charges.outcome(2) == ("verified", 1900)
+    assert (await alpha.run("session show", id=2))["cost"] == "0.68"
+
+
+async def test_a_token_in_a_record_is_shown_only_to_those_who_may_know_it(alpha, wire, clock):
+    await alpha.run("owner add", name="elm")
+    await alpha.run("site add", name="elm", owner="elm")
+    await alpha.run("charger add", id="CP0", site="elm", password=PASSWORD)
+    await alpha.run("token add", id=(card := "04A1B2C3D4"), driver="Flat 1")
+    await alpha.run("token add", pin=(pin := "73519046"), driver="Flat 1")
+    key = (await alpha.run("key add", name="elm", role="admin", owner="elm"))["key"]
+    charges, meter = Charges(alpha, await wire()), Meter()
+    for number, token in enumerate((card, pin), 1):
+        record = meter.record(reading("B", 0), reading("E", 1), ID=token)
+        wrapped = json.dumps({"signedMeterData": base64.b64encode(record.encode()).decode()})
+        await charges.charger.start(token, 1000 * number, at := clock.stamp())
+        charges.at, stop = at, {"transactionId": charges.charger.transaction, "meterStop": 1000 * number}
+        values = charges.values([record, record.encode().hex(), wrapped])
+        await charges.charger.call("StopTransaction", stop | {"timestamp": at, "transactionData": values})
+        with pytest.raises(Refused, match="hidden from you"):
+            await alpha.run("session signed", key, id=number)
+        shown = [await alpha.run("session show", key, id=number), await alpha.run("charger log", key, id="CP0")]
+        assert not quotes_any([token], str(shown))
+    assert not quotes_any([pin], str(await alpha.run("charger log", id="CP0")))
+
+
+@pytest.mark.parametrize(("scale", "stop_wh"), [(1, 4000), (0.001, 4000), (1.02, 4000), (1.2, 4000), (1, 9000)])
 async def test_the_night_price_splits_a_signed_energy_by_the_plain_readings(alpha, wire, clock, scale, stop_wh):
     """It draws 3 kWh before 22:00, and 1 kWh after. Its records lack fields that OCPP 2.0.1 demands."""
     await alpha.run("tariff add", name="night", currency="EUR", per_kwh="1.00", night_per_kwh="0.10", vat="0")
     await alpha.yard(tariff="night", timezone="UTC")
-    await alpha.run("charger set-meter-key", id="CP0", public_key=(meter := Meter()).key)
-    charger, ten = await wire(version="2.0.1"), (clock.now().hour - 22) % 24 * 60 + clock.now().minute + 1440
+    charger, meter = await wire(version="2.0.1"), Meter()
+    await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key)
+    ten = (clock.now().hour - 22) % 24 * 60 + clock.now().minute + 1440
     await charger.start("T0", 500_000 * scale, clock.stamp(minutes_ago=ten + 15))
     await charger.report(503_000 * scale, at=clock.stamp(minutes_ago=ten))
     signed = {"signedMeterData": meter.record(reading("B", 500), reading("E", 504))}
@@ -121,6 +169,20 @@ async def test_the_night_price_splits_a_signed_energy_by_the_plain_readings(alph
     await charger.event("Ended", clock.stamp(minutes_ago=ten - 15), [sample])
     session = await alpha.session()
     assert (session["energy_wh"], session["flags"], session["cost"]) == (4000, [], "3.10")
+
+
+async def test_a_key_is_fetched_on_ocpp_2(alpha, wire):
+    address = {"component": {"name": "FiscalMetering", "evse": {"id": 1}}, "variable": {"name": "PublicKey"}}
+    await alpha.yard()
+    charger, meter = await wire(version="2.0.1"), Meter()
+    with pytest.raises(Refused):
+        await alpha.run("charger fetch-meter-key", id="CP0")
+    value = base64.b64encode(f"oca:base16:asn1:{meter.key}".encode()).decode()
+    result = {"getVariableResult": [address | {"attributeStatus": "Accepted", "attributeValue": value}]}
+    charger.answer = lambda action, payload: (
+        (3, result) if payload == {"getVariableData": [address]} else agree(action, payload)
+    )
+    assert await alpha.column("charger fetch-meter-key", "public_key", id="CP0") == [meter.key]
 
 
 async def test_an_owner_manages_its_own_keys_and_a_new_charger_starts_afresh(alpha, wire):

@@ -31,7 +31,7 @@ OPEN_TO_ALL = {
 }
 OPEN_TO_ALL |= {"/me/sign-in", "/me/sign-in/code", "/me/sign-in/link/{secret}"}
 OPEN_TO_ALL |= {"/language/{code}"}
-OPEN_TO_ALL |= {f"/pay/{{secret}}{part}" for part in ("", "/checkout", "/back", "/stop", "/receipt")}
+OPEN_TO_ALL |= {f"/pay/{{secret}}{part}" for part in ("", "/checkout", "/back", "/stop", "/receipt", "/signed")}
 
 
 def path_of(route):

@@ -1,6 +1,7 @@
 import pytest
 
 from chargepoint_sim.car import Car
+from tests.support.signed_records import Meter, reading
 from tests.support.waiting import until
 
 
@@ -31,3 +32,14 @@ async def test_a_driver_gets_their_own_file_until_they_are_erased(alpha, simulat
     assert (erased["signed_values"], erased["energy_wh"]) == ([], session["energy_wh"])
     assert "signedMeterData" not in str(erased)
     await alpha.run("driver erase", name=(await alpha.session())["driver"], anyway=True)  # as after an upgrade
+
+
+async def test_only_the_driver_gets_a_file_with_their_pin(alpha, wire, driver, user):
+    await alpha.yard(per_kwh="0.30")
+    await alpha.run("token add", pin="73519046", driver="Driver 0")
+    charger = await wire(version="2.0.1")
+    await charger.start("73519046", 1000)
+    signed = {"signedMeterData": Meter().record(reading("B", 1), reading("E", 3), ID="73519046")}
+    await charger.event("Ended", samples=[{"value": 3000, "signedMeterValue": signed}])
+    assert (await (await driver("Driver 0")).get("/me/history/1/signed")).status == 200
+    assert (await (await user()).get("/sessions/1/signed")).status == 403

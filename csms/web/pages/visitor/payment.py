@@ -15,17 +15,21 @@ from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.db.pool import Row
 from csms.driver_portal.refusals import advice_for_cause
+from csms.sessions.signed.transparency import signed_file
 from csms.sessions.supervisor import REVIEW_WANTED
 from csms.tariffs.versions import load_versions
 from csms.tariffs.wording import price_list
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
+from csms.web.pages.generic.actions import send_attachment
 from csms.web.public_limits import PUBLIC_LIMITS, PublicLimits
 
 _COOKIE, _REMEMBERED_FOR, _MAX_REMEMBERED = "visits", timedelta(days=60), 8
 _FIND = """select p.id, p.state, p.checkout_url, v.id is not null as is_visit, v.tariff_version_id, c.online,
                   a.refused_since as is_stopping,
                   exists (select from sessions s join pauses on session_id = s.id
-                          where s.authorization_id = a.id and pauses.ended_at is null) as is_waiting
+                          where s.authorization_id = a.id and pauses.ended_at is null) as is_waiting,
+                  (select min(s.id) from sessions s where s.authorization_id = a.id and s.driver_id = p.driver_id
+                                                      and s.signed_values <> '{}') as signed_session
            from card_payments p left join visits v using (id) left join authorizations a on a.id = v.authorization_id
            left join chargers c on c.id = a.charger_id where p.page = $1"""
 
@@ -121,6 +125,14 @@ async def _receipt(ctx: PageRequest) -> web.Response:
     return web.Response(body=pdf, content_type="application/pdf", headers=headers)
 
 
+async def _signed_readings(ctx: PageRequest) -> web.Response:
+    payment, _ = await _find(ctx)
+    limits(ctx).buttons.spend(ctx.request)
+    if payment["signed_session"] is None:
+        raise NotFound("no-such-page")
+    return await send_attachment(await signed_file(ctx.services.pool, payment["signed_session"]))
+
+
 async def _top_up(ctx: PageRequest) -> web.Response:
     started = await ctx.run(top_ups.top_up, amount=ctx.text("amount"), currency=ctx.text("currency"))
     return ctx.redirect(f"/pay/{started.secret}/checkout")
@@ -136,6 +148,7 @@ ROUTES = [
     PageRoute("GET", "/pay/{secret}/checkout", _to_checkout, Audience.ANYBODY),
     PageRoute("GET", "/pay/{secret}/back", _back, Audience.ANYBODY),
     PageRoute("GET", "/pay/{secret}/receipt", _receipt, Audience.ANYBODY),
+    PageRoute("GET", "/pay/{secret}/signed", _signed_readings, Audience.ANYBODY),
     PageRoute("POST", "/pay/{secret}/stop", _stop, Audience.ANYBODY),
     PageRoute("POST", "/me/top-up", _top_up, Audience.DRIVER),
 ]
