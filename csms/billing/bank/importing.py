@@ -7,11 +7,11 @@ from dataclasses import fields
 from datetime import timedelta
 
 from csms.accounts.inserts import insert_rows
-from csms.billing.bank.booking import StoredEntry, set_aside, store_details
+from csms.billing.bank.booking import ENTRIES_SQL, StoredEntry, set_aside, store_details
 from csms.billing.bank.direct_debits import BOOKED, KNOWN, reject_missing
 from csms.billing.bank.duplicates import DAYS_APART, Sighting, find_overlap, marks_of
 from csms.billing.bank.formats.model import BankStatement, BankTransaction
-from csms.billing.bank.matching import match_entry
+from csms.billing.bank.matching import RETURN_OF_UNKNOWN, match_entry
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
 from csms.db.pool import Row
@@ -66,7 +66,16 @@ async def import_statement(tx: AccountingTransaction, owner_id: int, statement: 
     for line, batch in lines.items():
         if len(batch) > 1 and UNMATCHED not in outcomes[line]:
             await reject_missing(tx, batch)
+    if any(BOOKED in found or KNOWN in found for found in outcomes.values()):
+        await _retry_returns(tx, owner_id)
     return [next((each for each in (UNMATCHED, BOOKED) if each in found), KNOWN) for found in outcomes.values()]
+
+
+async def _retry_returns(tx: AccountingTransaction, owner_id: int) -> None:
+    """Book the returns that were imported before the transfers which they take back."""
+    query = f"{ENTRIES_SQL} where e.owner_id = $1 and e.state = 'unmatched' and e.reason = $2 order by e.id"
+    for row in await tx.db.fetch(query, owner_id, RETURN_OF_UNKNOWN):
+        await match_entry(tx, StoredEntry.of(row))
 
 
 def _sightings(statement: BankStatement) -> dict[Sighting, BankTransaction]:

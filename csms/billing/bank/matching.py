@@ -14,6 +14,7 @@ from csms.billing.transaction import AccountingTransaction
 from csms.common.money import from_euros, round_money
 from csms.db.pool import Db, Row
 
+RETURN_OF_UNKNOWN = "bank-return-of-unknown"
 _REVERSAL_DAYS = 400
 
 
@@ -113,7 +114,7 @@ async def _reverse(tx: AccountingTransaction, entry: StoredEntry, named: Sequenc
         entry.transaction.iban,
     )
     if original is None:
-        return "bank-return-of-unknown"
+        return RETURN_OF_UNKNOWN
     payments = await tx.db.fetch(f"select y.* from {MATCHED_SQL} where m.entry_id = $1 order by y.id", original["id"])
     own = await book_shares(tx, entry, map(EntryShare.against, payments))
     await record_match(tx, entry, own, fee=entry.transaction.fee - original["fee"])

@@ -107,6 +107,8 @@ async def test_files_of_the_same_days_book_each_payment_once_in_any_order(alpha,
     tomorrow = replace(unnumbered[0], day="2027-01-03")
     assert await outcome(alpha, [pages[0], camt([unnumbered[0], tomorrow])]) == ([10, 10, 30, 45], 10, 0)
 
+    assert await outcome(alpha, [camt([reversed_(twins[0])], 54), camt(twins, 54)]) == ([10, 15, 30, 45], 5, 0)
+
     debits = await make_debits(alpha.db)
     await alpha.clock.jump(3 * 86400)
     whole, back = collection(debits), returned(debits[1], fee=3)
