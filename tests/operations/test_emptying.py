@@ -8,7 +8,9 @@ from tests.support.provider import Refused, upload
 NEVER_EMPTY = {
     "charger set": {"site", "max_amps", "control", "security_profile", "connector"},
     "circuit set": {"limit_amps"},
+    "fee set": {"amount", "from_month"},
     "feeder set": {"capacity", "site"},
+    "journal datev": {"consultant", "client", "fiscal_year_start", "account_length"},
     "meter set": {"circuit", "solar", "model", "model_file", "worst_amps"},
     "owner add": {"invoice_prefix", "payment_days", "share", "fee", "fee_per_charger", "fee_currency"},
     "owner set": {"invoice_prefix", "payment_days", "share", "fee", "fee_per_charger", "fee_currency"},

@@ -82,6 +82,7 @@ async def _furnish(alpha, stack, owner, mark, names):
     await run("driver add", name="Twin", reference=f"{mark}-twin")
     await run("token add", id=names["token"], driver=driver, note=f"{mark}-note")
     await run("fee add", name=f"{mark}-fee", driver=driver, amount="5", currency="EUR")
+    await run("journal preset", chart="skr03")
     await run("user add", name=names["user"], role="operator", email=f"{mark}@example.org")
     await run("key add", name=names["key"], role="viewer")
     await run("webhook add", name=names["webhook"], url=f"{alpha.api_url}/{mark}-hook", type=["prices"])
