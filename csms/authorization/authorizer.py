@@ -83,7 +83,13 @@ class Authorizer:
 
     async def is_emergency(self, user: Decision, site_id: int | None) -> bool:
         """Return whether a token would count as an emergency vehicle at a site. Nothing is recorded."""
-        return (await self._with_level(user, site_id)).emergency or bool(await self._raised_by_authority(user, site_id))
+        return await self._as_emergency(user, site_id) is not None
+
+    async def decide_for_host(self, userid: str) -> Decision:
+        """Decide about a token of ours at a peer's charger. An authority may make a debtor's car an emergency."""
+        (decision,) = await decide_own(self._pool, [(userid, None)], self._now())
+        has_debt = decision.status in (TokenStatus.NO_CREDIT, TokenStatus.OVERDUE)
+        return (await self._as_emergency(decision, None) if has_debt else None) or decision
 
     async def _request(self, charger_id: int, start: TransactionStart | None) -> _AuthorizationRequest:
         query = f"""select k.site_id, c.free,
@@ -103,13 +109,15 @@ class Authorizer:
         """
         final = await self._apply_restrictions(decision, request) if decision.accepted else decision
         if final.needs_emergency_level and (decision.accepted or decision.token_id):
-            raised = await self._raised_by_authority(decision, request.site_id)
+            raised = await self._as_emergency(decision, request.site_id)
             final = await self._apply_restrictions(raised, request) if raised else final
         await refusals.record_if_emergency(self._services, final, request.charger_id, request.start)
         return final
 
-    async def _raised_by_authority(self, decision: Decision, site_id: int | None) -> Decision | None:
-        """Return an acceptance as an emergency vehicle, if a priority authority gives a level that counts here."""
+    async def _as_emergency(self, decision: Decision, site_id: int | None) -> Decision | None:
+        """Return an acceptance as an emergency vehicle, if a grant or an authority gives a level that counts here."""
+        if (granted := await self._with_level(replace(decision, status=TokenStatus.ACCEPTED), site_id)).emergency:
+            return granted
         home = await self._home_of(decision) or self._services.provider_id
         names = priority_registry.names_for_authorities(home, decision.userid, decision.vehicle)
         level, _ = await self._emsp.ask_authorities(names)

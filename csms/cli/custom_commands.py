@@ -132,8 +132,9 @@ def _create_debit_file(spec: CommandSpec, fields: Record, flags: Record) -> Any:
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
     if not os.access(flags["out"].parent, os.W_OK) or flags["out"].is_dir():
         raise Failure("cli-cannot-write", file=flags["out"])
-    if not flags["as_json"] and not (plan := call(spec, fields | {"dry_run": True}))["count"] and plan["left_out"]:
-        click.echo(f"{render(plan['left_out'])}\n")
+    if not (plan := call(spec, fields | {"dry_run": True}))["count"]:
+        click.echo("There is nothing new to collect, so no file was saved. Earlier files: csms debit list", err=True)
+        return plan | {"dry_run": False}
     created = call(spec, fields)
     try:
         return created | _download(manifest()["commands"]["debit get"], {"id": str(created["id"])}, flags)

@@ -36,7 +36,6 @@ class MyAccount(Output):
     by: time | None
     email: str | None
     wants_notices: bool
-    debit_account: str | None = Field(description="The end of their IBAN, if we have a mandate to collect from it.")
     overdue: bool = Field(description="Whether an unpaid invoice keeps me from charging.")
     paid_by: str | None
     employer_email: str | None
@@ -74,7 +73,6 @@ class MyMonth(InLanguage):
 async def my_account(ctx: Context, _: NoInput) -> MyAccount:
     """Show what I usually need, and what I owe."""
     query = """select d.email, n.energy_wh / 1000 as kwh, n.by_time as by, d.employer_email,
-                      case when d.mandate is not null then '…' || right(d.iban, 4) end as debit_account,
                       (select name from drivers where id = d.payer_id) as paid_by,
                       (select bool_or(overdue) from drivers where id in (d.id, d.payer_id)) as overdue
                from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""

@@ -1,7 +1,10 @@
 """A driver's own invoices, and their reports for an employer."""
 
+from datetime import date
+
 from pydantic import Field
 
+from csms.billing.debits.accounts import debit_notices
 from csms.billing.documents.language import document_language
 from csms.billing.driver_invoices.views import DriverInvoice, driver_invoices
 from csms.billing.employer_reports.report import report_csv, report_page, reported_charges
@@ -9,9 +12,10 @@ from csms.billing.parties import DetailsMissing
 from csms.billing.pdfs.store import invoice_pdf
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict, NotFound
+from csms.db.installation import provider_zone
 from csms.driver_portal.account import MyMonth
 from csms.operations.declare import Context, Download, Input, NoInput, Output, Role, operation
-from csms.operations.fields import RowId
+from csms.operations.fields import Money, RowId
 from csms.tariffs.date_fields import first_day
 
 _MAX_MONTHS = 24
@@ -21,6 +25,15 @@ class MyInvoice(Input):
     """Names an invoice of the caller's."""
 
     id: RowId = Field(description="The invoice's id.")
+
+
+class MyDebit(Output):
+    """An amount that will be collected for an invoice."""
+
+    invoice_id: int
+    amount: Money
+    collect_on: date
+    account: str
 
 
 class MyReport(Output):
@@ -33,6 +46,17 @@ class MyReport(Output):
 async def my_invoices(ctx: Context, _: NoInput) -> list[DriverInvoice]:
     """List my invoices and receipts."""
     return await driver_invoices(ctx.db, "d.id = $1 order by i.id desc", ctx.principal.id)
+
+
+@operation("my debits", "GET /me/debits", Role.DRIVER)
+async def my_debits(ctx: Context, _: NoInput) -> list[MyDebit]:
+    """List what will be collected from my bank account."""
+    notices = await debit_notices(ctx.db, ctx.principal.id, ctx.now.astimezone(await provider_zone(ctx.db)).date())
+    return [
+        MyDebit(invoice_id=key, amount=each.amount, collect_on=each.collect_on, account="…" + (each.iban or "")[-4:])
+        for key, debits in notices.items()
+        for each in debits
+    ]
 
 
 @operation("my invoice", "GET /me/invoices/{id}", Role.DRIVER)

@@ -125,6 +125,8 @@ async def _accepted_cards(ctx: Context, chosen: str | None, charger: Charger | N
     best = min(decisions, key=lambda each: _NEAREST_FIRST.index(each.status), default=None)
     if best and charger:  # this asks the priority authorities, and records the refusal of an emergency vehicle
         best = await ctx.part(Authorizer).decide(best.userid, charger.id)
+    elif best:
+        best = await ctx.part(Authorizer).decide_for_host(best.userid)
     if best and best.accepted:
         return [best]
     raise Conflict("roaming-token-refused", status=best.status if best else TokenStatus.UNKNOWN)

@@ -83,7 +83,8 @@ class DriverCommands:
         if host.state != "active" and action != "stop":
             raise Conflict("peer-not-active", peer=host.provider_id, state=host.state)
         if action == "start":
-            answer = await authorize_own_driver(self._pool, host, self._uid, self._services.clock.now())
+            decision = await self._authorizer.decide_for_host(self._uid)
+            answer = await authorize_own_driver(self._pool, host, decision, self._services.clock.now())
             if answer.grant is None:
                 raise Conflict("roaming-token-refused", status=answer.status)
             command = command._replace(authid=answer.grant.authid, priority=answer.priority)

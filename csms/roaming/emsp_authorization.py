@@ -22,12 +22,11 @@ from csms.tariffs.json_files import MAX_TARIFF_BYTES
 
 
 async def authorize_own_driver(
-    db: Db, host: Peer, userid: str, now: datetime, tariff: dict[str, Any] | None = None
+    db: Db, host: Peer, decision: Decision, now: datetime, tariff: dict[str, Any] | None = None
 ) -> HomeAnswer:
-    """Decide whether one of our drivers may charge at a host, which may have quoted its `tariff`. A yes is recorded."""
+    """Answer a host by `Authorizer.decide_for_host`, and by the `tariff` that it may have quoted. A yes is recorded."""
     if host.state != "active":
         return HomeAnswer(TokenStatus.BLOCKED)
-    (decision,) = await decide_own(db, [(userid, None)], now)
     if not decision.accepted:
         return _refusal(decision)
     if tariff and not decision.emergency and await _lacks_credit(db, decision.driver_id, str(tariff.get("currency"))):

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from csms.accounts.admin.drivers import DriverChanges, set_driver
+from csms.accounts.admin.drivers import DriverChanges, DriverWithPayer, set_driver
 from csms.accounts.drivers import (
     FINANCE_FIELDS,
-    DriverFields,
     driver_names,
     drivers_named,
     insert_drivers,
     require_roles,
 )
+from csms.accounts.employers import set_payer
 from csms.operations.declare import Context, Role, operation
 from csms.operations.imports.cells import CellFormat, Fields
 from csms.operations.imports.importer import Importer, ImportResult, Record
@@ -21,7 +21,7 @@ from csms.operations.imports.rows import DatedSheetInput, ImportRow, Layout, Ref
 from csms.operations.upload import Upload
 
 DRIVERS = Layout(
-    DriverFields,
+    DriverWithPayer,
     keys=["name"],
     headings={
         "name": "(driver|resident)(name)?|fullname|navn|naam",
@@ -44,22 +44,35 @@ class DriverFile(DatedSheetInput):
     file: Upload = Field(
         description="A CSV file or a workbook with the column name. "
         "It may also have email, reference, group, prepaid, with_rent, language, "
-        "address, country, vat_id, iban, bic, mandate, mandate_date and employer_email."
+        "address, country, vat_id, iban, bic, mandate, mandate_date, employer_email and paid_by."
     )
 
 
-class _Drivers(Importer[DriverFields]):
-    names = ("group",)
+class _Drivers(Importer[DriverWithPayer]):
+    names = ("group", "paid_by")
 
-    async def find_stored(self, items: Sequence[DriverFields]) -> Sequence[Record | None]:
+    async def find_stored(self, items: Sequence[DriverWithPayer]) -> Sequence[Record | None]:
         found = await drivers_named(self.ctx.db, [item.name for item in items])
         return [dict(driver, group=driver.groups) if (driver := found.get(item.name)) else None for item in items]
 
-    async def add(self, items: Sequence[DriverFields]) -> Refusals:
+    async def add(self, items: Sequence[DriverWithPayer]) -> Refusals:
         return await insert_drivers(self.ctx, items)
 
-    async def change(self, entry: ImportRow[DriverFields], record: Record, fields: Fields) -> None:
-        await set_driver.function(self.ctx, DriverChanges.model_validate(fields | {"name": entry.item.name}))
+    async def change(self, entry: ImportRow[DriverWithPayer], record: Record, fields: Fields) -> None:
+        changes = DriverChanges.model_validate(fields | {"name": entry.item.name, "paid_by": None})
+        await set_driver.function(self.ctx, changes)
+
+    async def link(self, items: Sequence[DriverWithPayer]) -> Refusals:
+        found, refusals = await drivers_named(self.ctx.db, [item.name for item in items if item.paid_by]), Refusals()
+        for index, item in enumerate(items):
+            driver = found.get(item.name)
+            if (
+                driver
+                and item.paid_by
+                and (failure := await self.attempt(set_payer(self.ctx, driver.id, item.paid_by)))
+            ):
+                refusals[index] = failure
+        return refusals
 
 
 @operation(

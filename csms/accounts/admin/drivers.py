@@ -24,13 +24,18 @@ from csms.operations.pagination import ListQuery
 _UNIQUE_NAME = "name || ' ' || id"  # two owners may each have a driver of one name
 
 
-class DriverChanges(Changes, DriverFields):
-    """Changes to a driver. What is left out stays as it is."""
+class DriverWithPayer(DriverFields):
+    """A driver, and who pays for them."""
 
-    rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")
     paid_by: Annotated[Text | None, Unaudited] = Field(
         None, description="The employer who pays their charges and fees from now on. First add it as a driver."
     )
+
+
+class DriverChanges(Changes, DriverWithPayer):
+    """Changes to a driver. What is left out stays as it is."""
+
+    rename: Annotated[Name | None, Unaudited] = Field(None, description="A new name.")
 
 
 @operation(

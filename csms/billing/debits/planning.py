@@ -1,7 +1,7 @@
 """Deciding what to collect from a driver, and on which day. No I/O."""
 
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from csms.billing.debits.returns import RETRY_AFTER, EarlierDebit, may_try_again
 from csms.common.messages import Message
 
 _MANDATE_LAPSES_AFTER = relativedelta(months=36)
+_NOTICE = timedelta(days=14)  # the scheme's, unless fewer days to pay are agreed
 
 
 class OpenInvoice(NamedTuple):
@@ -24,6 +25,9 @@ class OpenInvoice(NamedTuple):
     due_on: date
     owed: Decimal
     pending: Decimal
+    issued_on: date
+    made_on: date | None  # its PDF
+    announced_mandate: str | None  # None if the driver was asked for a transfer, by the invoice or by a reminder
     with_rent: bool = False
 
 
@@ -62,6 +66,7 @@ class PlannedDebit(NamedTuple):
     amount: Decimal
     collect_on: date
     is_retry: bool
+    is_announced: bool  # otherwise the driver has yet to be told of it
     has_new_iban: bool
     former_creditor_id: str | None
 
@@ -84,21 +89,34 @@ def plan_debits(debtor: DebtorAccount, terms: CollectionTerms) -> list[PlannedDe
             continue
         returns = [each for each in debtor.earlier if each.invoice_id == invoice.id and each.returned_on]
         retry_on = [each.returned_on + RETRY_AFTER for each in returns if each.returned_on and not each.released]
-        day = sepa.business_day(max(invoice.due_on, terms.on or sepa.first_collection_day(terms.today), *retry_on))
-        reason = Message("paid-with-rent") if invoice.with_rent else _mandate_problem(debtor, terms, day)
+        is_announced = _is_announced(debtor, invoice, returns)
+        told_on = (is_announced and invoice.made_on) or terms.today
+        after_notice = told_on + min(_NOTICE, invoice.due_on - invoice.issued_on)
+        first = terms.on or sepa.first_collection_day(terms.today)
+        day = sepa.business_day(max(invoice.due_on, after_notice, first, *retry_on))
+        reason = Message("paid-with-rent") if invoice.with_rent else mandate_problem(debtor, terms, day)
         reason = reason or _invoice_problem(debtor, invoice, returns)
         if not reason and terms.on and day > sepa.business_day(terms.on):
             reason = Message("debit-not-due", day=day.isoformat())
         amount = Decimal(0) if reason else max(min(wanted, room), Decimal(0))
         if amount:
             room -= amount
-            plan.append(PlannedDebit(debtor, invoice, amount, day, bool(returns), *_amendments(debtor, terms)))
+            amendments = _amendments(debtor, terms)
+            plan.append(PlannedDebit(debtor, invoice, amount, day, bool(returns), is_announced, *amendments))
         if amount < wanted:
             plan.append(Omission(debtor, invoice, wanted - amount, reason or Message("debit-covered")))
     return plan
 
 
-def _mandate_problem(debtor: DebtorAccount, terms: CollectionTerms, day: date) -> Message | None:
+def _is_announced(debtor: DebtorAccount, invoice: OpenInvoice, returns: Sequence[EarlierDebit]) -> bool:
+    """Return whether the driver expects a debit. One who does not may be making a transfer."""
+    if returns:
+        return returns[-1].released or (returns[-1].iban, returns[-1].mandate) == (debtor.iban, debtor.mandate)
+    return invoice.announced_mandate == debtor.mandate
+
+
+def mandate_problem(debtor: DebtorAccount, terms: CollectionTerms, day: date) -> Message | None:
+    """Return why nothing can be collected from a driver on a day, if that is so."""
     if not (debtor.iban and debtor.mandate and debtor.mandate_date):
         return Message("debit-no-mandate")
     if debtor.mandate_date > terms.today:

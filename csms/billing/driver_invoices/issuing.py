@@ -9,7 +9,7 @@ from typing import NamedTuple
 from csms.accounts import ledger
 from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer, balance_sql
-from csms.billing.debits.accounts import with_suspended_mandate
+from csms.billing.debits.accounts import with_unusable_mandate
 from csms.billing.driver_invoices.events import announce
 from csms.billing.driver_invoices.owed import update_owed
 from csms.billing.invoices.references import payment_reference
@@ -99,10 +99,11 @@ async def issue_invoices(
     seller, today = await seller_of(tx.db, owner_id), tx.now.astimezone(tx.zone).date()
     driver_ids = [draft.driver_id for draft in drafts]
     drivers = {row["id"]: row for row in await tx.db.fetch("select * from drivers where id = any($1)", driver_ids)}
-    rows, amounts, suspended = [], [], await with_suspended_mandate(tx.db, drivers)
+    with_mandate = [key for key, driver in drivers.items() if driver["mandate"]]
+    rows, amounts, unusable = [], [], await with_unusable_mandate(tx.db, seller, with_mandate, today)
     for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
         driver, totals = drivers[draft.driver_id], draft.totals
-        buyer = driver_party(driver) | ({"mandate": None} if draft.driver_id in suspended else {})
+        buyer = driver_party(driver) | ({"mandate": None} if draft.driver_id in unusable else {})
         # A visitor has paid exactly the bill, so we bear the rounding of its VAT.
         is_visit = driver["kind"] == "visitors"
         parts = [bill["gross"] for bill in draft.bills] if is_visit else [total.gross for total in totals]

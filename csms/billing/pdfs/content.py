@@ -78,7 +78,8 @@ class InvoiceContent(NamedTuple):
             return None
         if self.buyer.get("with_rent"):
             return "rent"
-        return "debit" if self.buyer.get("mandate") and self.currency == "EUR" else "transfer"
+        is_collected = self.buyer.get("mandate") and self.seller.get("creditor_id") and self.currency == "EUR"
+        return "debit" if is_collected else "transfer"
 
 
 def address_lines(party: Party) -> list[str]:

@@ -57,7 +57,8 @@ class Overdue(Output):
 @operation("reminder show", "GET /reminder-settings", Role.VIEWER)
 async def show_reminders(ctx: Context, _: NoInput) -> ReminderSettings:
     """Show when drivers are reminded and blocked."""
-    (policy,) = (await reminder_policies(ctx.db, ctx.owner_id or PROVIDER)).values()
+    today = ctx.now.astimezone(await provider_zone(ctx.db)).date()
+    (policy,) = (await reminder_policies(ctx.db, today, ctx.owner_id or PROVIDER)).values()
     return ReminderSettings(days=[*policy.days], block_days=policy.block_days, payments_known_until=policy.known_until)
 
 
@@ -82,7 +83,7 @@ async def set_reminders(ctx: Context, changes: ReminderChanges) -> ReminderSetti
 async def list_overdue(ctx: Context, _: NoInput) -> list[Overdue]:
     """List the overdue invoices to drivers, with their reminders."""
     today, found = ctx.now.astimezone(await provider_zone(ctx.db)).date(), []
-    for owner_id, policy in (await reminder_policies(ctx.db, ctx.owner_id)).items():
+    for owner_id, policy in (await reminder_policies(ctx.db, today, ctx.owner_id)).items():
         waiting = None if is_current(policy, today) else Message("reminder-waits-for-payments")
         for each in await overdue_invoices(ctx.db, owner_id, today):
             facts = each._asdict() | each.arrears._asdict()

@@ -3,14 +3,15 @@
 from pydantic import Field
 
 from csms.authorization.decision import ACCESS_CHANGED
+from csms.billing.reminders.overdue import overdue_invoices
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, NotFound
 from csms.notifications.invoices.reminder_mail import chase
 from csms.notifications.mail import Mailer
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Text
+from csms.operations.owners.choice import sole_owner
 from csms.tariffs.date_fields import Month, first_day
-from csms.tariffs.seller import PROVIDER
 
 
 class InvoiceToMail(Input):
@@ -59,9 +60,11 @@ async def mail_month(ctx: Context, given: MonthToMail) -> MailsQueued:
 async def send_reminders(ctx: Context, _: NoInput) -> MailsQueued:
     """Send the reminders that are due, and block where that is due. First record all payments up to today."""
     _require_mail_server(ctx)
-    tx, owner_id = await accounting_for(ctx), ctx.owner_id or PROVIDER
+    tx = await accounting_for(ctx)
+    today = ctx.now.astimezone(tx.zone).date()
+    owner_id = ctx.owner_id or await sole_owner(ctx.db, lambda key: overdue_invoices(ctx.db, key, today))
     update = "update owners set payments_checked_on = $2 where id = $1"
-    await ctx.db.execute(update, owner_id, ctx.now.astimezone(tx.zone).date())
+    await ctx.db.execute(update, owner_id, today)
     emails, access_changed = await chase(tx, owner_id)
     if access_changed:
         ctx.publish_after_commit(ACCESS_CHANGED, None)

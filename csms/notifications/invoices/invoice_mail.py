@@ -1,10 +1,10 @@
 """The email that brings a driver an invoice. A trigger adds a row to `invoice_mails` when its PDF is stored."""
 
-import re
 from collections.abc import Sequence
 from datetime import date
 
-from csms.billing.debits.accounts import debits_to_come
+from csms.billing.debits.accounts import debit_notices
+from csms.billing.pdfs.store import file_name
 from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.common.messages import Message
 from csms.db.outbox import OutboxMessage, Receipt
@@ -45,7 +45,7 @@ async def deliver_invoice(services: Services, mailer: Mailer, message: OutboxMes
     amount = to.language.money(abs(invoice["amount"]), invoice["currency"])
     paragraphs = [Message("mail-attached", subject=subject, month=to.language.month(invoice["month"]), amount=amount)]
     paragraphs += await _payment(db, invoice, to, await local_day(db, now))
-    attachments = [Attachment(f"{re.sub(r'[^A-Za-z0-9-]', '_', number)}.pdf", "application/pdf", invoice["pdf"])]
+    attachments = [Attachment(file_name(number), "application/pdf", invoice["pdf"])]
     attachments += await report_files(db, invoice["driver_id"], invoice["month"], to.language)
     mail = to.mail(subject, paragraphs, attachments)
     problem = await send_letter(services, mailer, message, mail)
@@ -62,13 +62,7 @@ async def _payment(db: Db, invoice: Row, to: Recipient, today: date) -> Sequence
     """Return how what is owed gets paid. For a direct debit, this is the pre-notification."""
     if not invoice["owed"]:
         return [Message("mail-nothing-to-pay")]
-    query = """select amount, collect_on, iban, mandate, f.creditor_id from debits t
-               join debit_files f on f.id = t.file_id where invoice_id = $1 and state = 'pending'"""
-    debits = [tuple(row) for row in await db.fetch(query, invoice["id"])]
-    if planned := (await debits_to_come(db, invoice["owner_id"], today, invoice["driver_id"])).get(invoice["id"]):
-        debits.append(
-            (planned.amount, planned.collect_on, planned.debtor.iban, planned.debtor.mandate, to.seller.creditor_id)
-        )
+    debits = (await debit_notices(db, invoice["driver_id"], today)).get(invoice["id"], ())
     notices = [
         Message(
             "mail-debit",

@@ -54,9 +54,7 @@ class Recipient(NamedTuple):
 async def find_recipient(db: Db, driver_id: int) -> Recipient:
     """Return a driver as a recipient."""
     ((email, language, owner_id, name),) = await db.fetch(
-        f"""select d.email, {language_sql("d")}, o.id,
-                   case when o.id = {PROVIDER} then provider_name() else coalesce(o.legal_name, o.name) end
-            from drivers d join owners o on o.id = d.owner_id where d.id = $1""",
+        f"""select d.email, {language_sql("d")}, owner_id, seller_name(owner_id) from drivers d where id = $1""",
         driver_id,
     )
     return Recipient(email, await language_for(language), await seller_of(db, owner_id), name)

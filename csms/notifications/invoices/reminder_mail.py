@@ -18,7 +18,8 @@ KIND = "reminder email"
 
 async def chase(tx: AccountingTransaction, owner_id: int) -> tuple[int, bool]:
     """Queue an owner's due reminders, and block. Return how many drivers are reminded, and whether access changed."""
-    today, (policy,) = tx.now.astimezone(tx.zone).date(), (await reminder_policies(tx.db, owner_id)).values()
+    today = tx.now.astimezone(tx.zone).date()
+    (policy,) = (await reminder_policies(tx.db, today, owner_id)).values()
     overdue = [each for each in await overdue_invoices(tx.db, owner_id, today) if not each.held]
     reminded = {each.driver_id for each in overdue if is_reminder_due(policy, each.arrears, today)}
     await post_letters(tx.db, KIND, reminded, tx.now)
@@ -32,7 +33,7 @@ async def deliver_reminder(services: Services, mailer: Mailer, message: OutboxMe
     """Send a driver a reminder if one is still due, and record it."""
     db, driver_id = services.pool, message.body["key"]
     to, today = await find_recipient(db, driver_id), await local_day(db, services.clock.now())
-    (policy,) = (await reminder_policies(db, to.seller.owner_id)).values()
+    (policy,) = (await reminder_policies(db, today, to.seller.owner_id)).values()
     overdue = [each for each in await overdue_invoices(db, to.seller.owner_id, today, driver_id) if not each.held]
     if not (policy.known_until and (due := [each for each in overdue if is_reminder_due(policy, each.arrears, today)])):
         return nothing_to_store

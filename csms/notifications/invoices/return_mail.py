@@ -1,6 +1,6 @@
 """The email that tells a driver that a direct debit came back, and what happens next."""
 
-from csms.billing.debits.accounts import debits_to_come
+from csms.billing.debits.accounts import debit_notices
 from csms.billing.debits.returns import reason_for
 from csms.common.messages import Message
 from csms.db.outbox import OutboxMessage, Receipt, nothing_to_store
@@ -24,17 +24,15 @@ async def queue_return_mails(services: Services, mailer: Mailer) -> None:
 async def deliver_return(services: Services, mailer: Mailer, message: OutboxMessage) -> Receipt:
     """Send the notice, unless the invoice has been paid meanwhile."""
     db = services.pool
-    query = """select i.*, i.invoiceid as number, t.reason_code,
-                      (select min(collect_on) from debits where invoice_id = i.id and state = 'pending') as retry_on
+    query = """select i.*, i.invoiceid as number, t.reason_code
                from debits t join invoices i on i.id = t.invoice_id where t.id = $1 and i.owed > 0"""
     if invoice := await db.fetchrow(query, message.body["key"]):
         to, today = await find_recipient(db, invoice["driver_id"]), await local_day(db, services.clock.now())
         subject = Message("mail-returned", number=invoice["number"])
         paragraphs = [Message("mail-returned-why", subject=subject, reason=reason_for(invoice["reason_code"]))]
-        planned = (await debits_to_come(db, invoice["owner_id"], today, invoice["driver_id"])).get(invoice["id"])
-        if day := invoice["retry_on"] or (planned and planned.collect_on):
-            amount = to.language.money(invoice["owed"], invoice["currency"])
-            paragraphs.append(Message("mail-retry", amount=amount, day=to.language.day(day)))
+        if retries := (await debit_notices(db, invoice["driver_id"], today)).get(invoice["id"]):
+            amount = to.language.money(retries[0].amount, "EUR")
+            paragraphs.append(Message("mail-retry", amount=amount, day=to.language.day(retries[0].collect_on)))
         else:
             paragraphs += [to.how_to_pay(), to.owed(invoice)]
         await send_letter(services, mailer, message, to.mail(subject, paragraphs))

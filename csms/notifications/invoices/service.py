@@ -43,7 +43,8 @@ class InvoiceMailer:
     async def _chase(self) -> None:
         pool, now = self._services.pool, self._services.clock.now()
         today = await local_day(pool, now)
-        for owner_id in [key for key, policy in (await reminder_policies(pool)).items() if is_current(policy, today)]:
+        policies = await reminder_policies(pool, today)
+        for owner_id in [key for key, policy in policies.items() if is_current(policy, today)]:
             async with transaction(pool) as db:
                 _, access_changed = await reminder_mail.chase(await begin_accounting(db, now), owner_id)
             if access_changed:

@@ -71,6 +71,10 @@ class Importer(ABC, Generic[Item]):
     async def change(self, entry: ImportRow[Item], record: Record, fields: Fields) -> None:
         """Change a stored item. `fields` are those that differ. Raises Failure."""
 
+    async def link(self, items: Sequence[Item]) -> Refusals:
+        """Store what the new and changed items say of each other, once all are there. Return those refused."""
+        return {}
+
     async def labels(self, items: Sequence[Item]) -> list[str]:
         """Return what the result calls each item, once all are stored."""
         return [getattr(item, self.key) for item in items]
@@ -103,7 +107,9 @@ class Importer(ABC, Generic[Item]):
             if failure := await self.attempt(self.change(entry, record, dict(fields))):
                 rows.errors[entry.row] = failure
         refusals = await self.add([entry.item for entry in new]) if new else {}
-        _raise_errors(rows.name, rows.errors | {new[index].row: failure for index, failure in refusals.items()})
+        touched = [*new, *(entry for entry, *_ in changed)]
+        refusals = await self.link([entry.item for entry in touched]) | refusals
+        _raise_errors(rows.name, {touched[index].row: failure for index, failure in refusals.items()} | rows.errors)
 
         self.ctx.dry_run, self.ctx.audit_details = given.dry_run, {"added": len(new), "changed": len(changed)}
         shown, changed_listed = rows.entries[: PREVIEW_ROWS * given.dry_run], changed[:_MAX_LISTED]

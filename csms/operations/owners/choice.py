@@ -1,5 +1,7 @@
 """For which owner an operation runs: the caller's own, the one that the staff name, or the one that names imply."""
 
+from collections.abc import Awaitable, Callable
+
 from csms.common.errors import Conflict, Forbidden, NotFound
 from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
@@ -31,6 +33,14 @@ async def find_owner(db: Db, name: str) -> int:
     if owner_id is None:
         raise NotFound("no-such-owner", name=name, field="owner")
     return owner_id
+
+
+async def sole_owner(db: Db, has_work: Callable[[int], Awaitable[object]]) -> int:
+    """Return the provider for work that is done for one owner at a time. Refuse if another's would be passed over."""
+    owners = await db.fetch(f"select id, {OWNER_NAME_SQL} from owners o order by id")
+    if len(owners) > 1 and (names := {key: name for key, name in owners if await has_work(key)}).keys() - {PROVIDER}:
+        raise Conflict("one-owner-at-a-time", owners=[*names.values()])
+    return PROVIDER
 
 
 async def choose_owner(db: Db, caller: Principal, operation: Operation, given: Input, named: str | None) -> int | None:

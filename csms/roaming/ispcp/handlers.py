@@ -71,8 +71,9 @@ class IspcpHandlers:
             answer = await answer_as_authority(self._services, peer, request.userid)
             reply = await self._store_reply(self._pool, call, _as_reply(answer))
         else:
+            decision = await self._authorizer.decide_for_host(request.userid)
             async with transaction(self._pool) as db:
-                answer = await authorize_own_driver(db, peer, request.userid, self._clock.now(), request.tariff)
+                answer = await authorize_own_driver(db, peer, decision, self._clock.now(), request.tariff)
                 reply = await self._store_reply(db, call, _as_reply(answer))
         if reply.status == "unknown":
             bucket.spend(self._clock.monotonic())

@@ -8,10 +8,11 @@ from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.transaction import begin_accounting
 from csms.db.pool import transaction
 from csms.maintenance.backup.post_restore import allow_for_lost_time
-from tests.support.debits import IBAN, OTHER_IBAN, closed_month, valid_file
+from tests.support.debits import CREDITOR_ID, IBAN, OTHER_IBAN, OUR_IBAN, closed_month, valid_file
 from tests.support.money import picked
 from tests.support.processes import csms
-from tests.support.provider import Refused
+from tests.support.provider import Refused, upload
+from tests.support.sample_data.bank_files import camt, transfer
 from tests.support.virtual_time import LoopClock, outside
 
 
@@ -70,7 +71,16 @@ async def test_nothing_is_collected_twice(alpha, wire, tmp_path):
     made = await outside(csms, "debit", "create", "--json", "--out", tmp_path / "d.xml", CSMS_DATA_DIR=alpha.data_dir)
     file = json.loads(made.stdout)
     assert valid_file((tmp_path / "d.xml").read_bytes())("OrgnlDbtrAcct/Id/Othr/Id") == ["SMNDA"]
-    await alpha.clock.jump(15 * 86400)
+    again = await outside(csms, "debit", "create", "--json", "--out", tmp_path / "e.xml", CSMS_DATA_DIR=alpha.data_dir)
+    assert (again.returncode, json.loads(again.stdout)["count"], (tmp_path / "e.xml").exists()) == (0, 0, False)
+    await alpha.run("driver set", name="Driver 1", mandate="")
+    assert await alerts() == {"debit 3": "debit-file-mandate-ended"}
+    with pytest.raises(Refused, match="have ended"):
+        await alpha.run("debit get", id=file["id"])
+    await alpha.clock.jump(23 * 86400)
+    assert await alerts() == {}
+    await alpha.run("bank import", file=upload(camt([transfer("-9.00", "rent", day="2027-01-27")])))
+    assert await alerts() == {"debit 3": "debit-file-not-booked"}
     assert (await alpha.run("debit confirm", id=file["id"]))["state"] == "collected"
     assert await owes() == ["0.00", "0.00", "3.60"]
 
@@ -78,6 +88,29 @@ async def test_nothing_is_collected_twice(alpha, wire, tmp_path):
     await alpha.run("driver erase", name="Driver 1")
     assert await alpha.db.fetchval("select count(xml) from debit_files") == 0
     assert await alpha.db.fetchval("select count(iban) from debits") == 2
+
+
+async def test_no_owner_is_passed_over_and_a_bank_account_and_a_creditor_id_are_enough(alpha):
+    bank = {"iban": OUR_IBAN, "creditor_id": CREDITOR_ID}
+    await alpha.run("owner add", name="oak", **bank)
+    await alpha.run("driver add", name="Flat 1", iban=IBAN, mandate="M1", mandate_date="2026-10-01", owner="oak")
+    await alpha.run("fee add", name="bay", driver="Flat 1", amount="5", currency="EUR", vat="0", owner="oak")
+    await alpha.clock.jump(31 * 86400)
+    await alpha.run("month close", month="2027-01", owner="oak")
+    with pytest.raises(Refused, match="with --owner: oak"):
+        await alpha.run("debit create")
+    file = await alpha.run("debit create", owner="oak")
+    assert valid_file(await alpha.download("debit get", id=file["id"]))("Cdtr/Nm") == ["oak"]
+
+
+async def test_a_list_names_employers_who_are_further_down_in_it(alpha):
+    await alpha.run("driver add", name="Flat 1")
+    rows = "Name;Paid by\nFlat 1;acme\nFlat 2;Acme\nAcme;\n"
+    with pytest.raises(Refused, match=r"row 5.*Nobody"):
+        await alpha.run("driver import", file=upload(rows + "Flat 3;Nobody\n"))
+    assert (await alpha.run("driver import", file=upload(rows)))["changed"] == 1
+    assert await alpha.column("driver list", "paid_by") == [None, "Acme", "Acme"]
+    assert (await alpha.run("driver import", file=upload(rows)))["unchanged"] == 3
 
 
 async def test_only_finance_sees_and_changes_bank_details(alpha):

@@ -13,7 +13,9 @@ from tests.support.debits import CREDITOR_ID, IBAN, OTHER_IBAN, OUR_IBAN, valid_
 
 TODAY = date(2027, 1, 4)
 TERMS = CollectionTerms(OUR_IBAN, CREDITOR_ID, TODAY)
-INVOICE = OpenInvoice(1, "A-000001", "RF18539007547034", "EUR", date(2027, 1, 16), Decimal(10), Decimal(0))
+ISSUED, DUE = date(2027, 1, 2), date(2027, 1, 16)
+INVOICE = OpenInvoice(1, "A-000001", "RF18539007547034", "EUR", DUE, Decimal(10), Decimal(0), ISSUED, ISSUED, "M1")
+OVERDUE = INVOICE._replace(issued_on=date(2026, 11, 2), made_on=date(2026, 11, 2), due_on=date(2026, 11, 16))
 DEBTOR = DebtorAccount(1, "Ås & Søn <1>", None, None, IBAN, None, "M1", date(2026, 1, 1), Decimal(10), 0, [INVOICE], [])
 USED = EarlierDebit(1, date(2026, 12, 1), IBAN, "M1", CREDITOR_ID, None, None, False)
 
@@ -46,7 +48,14 @@ def test_an_address_gives_its_town(address, postcode, town):
     ("changes", "expected"),
     [
         ({}, "2027-01-18"),
-        ({"invoices": [INVOICE._replace(due_on=date(2026, 1, 1))]}, "2027-01-06"),
+        ({"invoices": [OVERDUE]}, "2027-01-06"),
+        ({"invoices": [OVERDUE], "mandate": "M2"}, "2027-01-18"),
+        ({"invoices": [OVERDUE._replace(announced_mandate=None)]}, "2027-01-18"),
+        ({"invoices": [OVERDUE._replace(announced_mandate=None, due_on=date(2026, 11, 9))]}, "2027-01-11"),
+        ({"invoices": [OVERDUE._replace(made_on=None)]}, "2027-01-18"),
+        ({"invoices": [OVERDUE._replace(made_on=date(2026, 12, 29))]}, "2027-01-12"),
+        ({"invoices": [OVERDUE], "earlier": [returned("AM04")]}, "2027-01-06"),
+        ({"invoices": [OVERDUE], "earlier": [returned("AC04")], "iban": OTHER_IBAN}, "2027-01-18"),
         ({"invoices": [INVOICE._replace(currency="NOK")]}, "debit-not-in-euros"),
         ({"mandate": None}, "debit-no-mandate"),
         ({"mandate_date": date(2027, 1, 5)}, "mandate-in-future"),

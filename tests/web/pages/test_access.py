@@ -19,7 +19,10 @@ KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/do/meter.test", "/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
 LEAD_ELSEWHERE += ("/do/site.savings",)
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/prices/", "/alerts/", "/chargers/{key}/log")
-ABSENT += ("/owners/", "/sessions/{key}/signed",)
+ABSENT += (
+    "/owners/",
+    "/sessions/{key}/signed",
+)
 OPEN_TO_ALL = {
     "/me/manifest.json",
     "/sign-in",

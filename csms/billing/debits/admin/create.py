@@ -6,16 +6,19 @@ from decimal import Decimal
 
 from pydantic import Field
 
+from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.debits import sepa
-from csms.billing.debits.accounts import debtor_accounts
+from csms.billing.debits.accounts import debits_to_come, debtor_accounts
 from csms.billing.debits.files import store_file
 from csms.billing.debits.planning import CollectionTerms, Omission, PlannedDebit, plan_debits
 from csms.billing.debits.views import Debit
+from csms.billing.reminders.blocking import update_blocks
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Worded
+from csms.operations.owners.choice import sole_owner
 from csms.tariffs.date_fields import Day
 from csms.tariffs.seller import PROVIDER, Seller, seller_of
 
@@ -66,8 +69,11 @@ async def create_debit_file(ctx: Context, given: NewDebitFile) -> CreatedDebitFi
 
     What is in an earlier file is not collected again.
     """
-    tx, seller = await accounting_for(ctx), await seller_of(ctx.db, ctx.owner_id or PROVIDER)
-    terms, ctx.dry_run = _terms(seller, given, ctx.now.astimezone(tx.zone).date()), given.dry_run
+    tx = await accounting_for(ctx)
+    today = ctx.now.astimezone(tx.zone).date()
+    owner_id = ctx.owner_id or await sole_owner(ctx.db, lambda key: debits_to_come(ctx.db, key, today))
+    seller = await seller_of(ctx.db, owner_id)
+    terms, ctx.dry_run = _terms(seller, given, today), given.dry_run
     if since := await ctx.db.fetchval("select debits_held_since from owners where id = $1", seller.owner_id):
         raise Conflict("debits-held", day=since.astimezone(tx.zone).date().isoformat())
     debtors = await debtor_accounts(ctx.db, seller.owner_id)
@@ -78,8 +84,11 @@ async def create_debit_file(ctx: Context, given: NewDebitFile) -> CreatedDebitFi
                    where f.owner_id = $1 and t.state = 'pending'"""
         last = await ctx.db.fetchval(query, seller.owner_id)
         raise Conflict("nothing-new-to-collect" if last else "nothing-to-collect", id=last)
+    file_id = None if given.dry_run else await store_file(tx, seller, terms, debits)
+    if file_id and await update_blocks(ctx.db, {debit.debtor.id for debit in debits}):
+        ctx.publish_after_commit(ACCESS_CHANGED, None)
     return CreatedDebitFile(
-        id=None if given.dry_run else await store_file(tx, seller, terms, debits),
+        id=file_id,
         count=len(debits),
         amount=sum((debit.amount for debit in debits), Decimal("0.00")),
         debits=[*map(_debit_view, debits)],
@@ -99,8 +108,8 @@ async def resume_debits(ctx: Context, _: NoInput) -> DebitsResumed:
 
 
 def _terms(seller: Seller, given: NewDebitFile, today: date) -> CollectionTerms:
-    details = {"--legal-name": seller.legal_name, "--iban": seller.iban, "--creditor-id": seller.creditor_id}
-    if not (seller.legal_name and seller.iban and seller.creditor_id):
+    details = {"--iban": seller.iban, "--creditor-id": seller.creditor_id}
+    if not (seller.iban and seller.creditor_id):
         raise Conflict("debit-lacks-creditor", flags=[flag for flag, value in details.items() if not value])
     if not sepa.is_in_sepa(seller.iban):
         raise Conflict("debit-outside-sepa")
@@ -111,12 +120,13 @@ def _terms(seller: Seller, given: NewDebitFile, today: date) -> CollectionTerms:
 
 
 def _debit_view(debit: PlannedDebit) -> Debit:
+    retry = Message("debit-tried-again") if debit.is_retry else None
     return Debit(
         driver=debit.debtor.name,
         number=debit.invoice.number,
         amount=debit.amount,
         collect_on=debit.collect_on,
-        note=Message("debit-tried-again") if debit.is_retry else None,
+        note=retry if debit.is_announced else Message("debit-not-announced"),
     )
 
 

@@ -1,12 +1,12 @@
 """`csms debit`: the files that were made, and what a person knows of their fate."""
 
-from datetime import datetime, time
+from datetime import date, datetime, time
 from typing import Annotated
 
 from pydantic import Field, StringConstraints
 
 from csms.accounts.drivers import Driver, OneDriver, find_driver
-from csms.billing.debits.alerts import TOO_MUCH_SQL
+from csms.billing.debits.alerts import MANDATE_ENDED_SQL, TOO_MUCH_SQL
 from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.debits.views import FILES_SQL, DebitFile, DebitFileDetail, file_detail, find_file
 from csms.billing.transaction import accounting_for
@@ -59,6 +59,10 @@ async def get_debit_file(ctx: Context, one: OneDebitFile) -> Download:
         raise Conflict("debit-file-withdrawn", id=file.id)
     if count := await ctx.db.fetchval(f"select count(*) from {TOO_MUCH_SQL} and t.file_id = $1", file.id):
         raise Conflict("error-in", place=file.message_id, reason=Message("debit-file-too-much", count=count))
+    if count := await ctx.db.fetchval(
+        f"select count(*) from {MANDATE_ENDED_SQL} and t.file_id = $2", date.min, file.id
+    ):
+        raise Conflict("error-in", place=file.message_id, reason=Message("debit-file-mandate-ended", count=count))
     return Download.of(f"{file.message_id}.xml", xml)
 
 

@@ -85,7 +85,7 @@
     <ram:ActualDeliverySupplyChainEvent>{{ day("OccurrenceDateTime", invoice.period[1]) }}</ram:ActualDeliverySupplyChainEvent>
   </ram:ApplicableHeaderTradeDelivery>
   <ram:ApplicableHeaderTradeSettlement>
-    {% if invoice.payment == "debit" and seller.get("creditor_id") %}
+    {% if invoice.payment == "debit" %}
     <ram:CreditorReferenceID>{{ seller.creditor_id }}</ram:CreditorReferenceID>
     {% endif %}
     {% if invoice.payment %}

@@ -15,6 +15,7 @@ async def _history(ctx: PageRequest) -> web.Response:
         charges=charges,
         statements=await ctx.run(account.my_statements),
         invoices=await ctx.run(invoices.my_invoices),
+        debits=await ctx.run(invoices.my_debits),
         reports=await ctx.run(invoices.my_reports),
     )
 

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests.support.clients.wire import WireCharger
+from tests.support.debits import CREDITOR_ID, IBAN, OUR_IBAN
 from tests.support.money import charge, page_text, picked
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
@@ -54,6 +55,13 @@ async def test_an_employer_pays_for_what_began_while_it_was_the_payer(alpha, wir
     assert invoice["number"] not in history
     assert (await employee.get("/me/reports/2026-11/csv")).text.count("CP0") == 1
     assert f"quoting {invoice['payment_reference']}" in (await employer.get("/me/history")).text
+    await alpha.run("driver set", name="Acme", iban=IBAN, mandate="M1", mandate_date="2026-10-01")
+    assert "Please pay €4.20" in (await employer.get("/me/history")).text  # we cannot collect yet
+    await alpha.run("provider set", iban=OUR_IBAN, creditor_id=CREDITOR_ID)
+    assert "€1.20 will be collected" in (await employer.get("/me/history")).text  # less the correction
+    await alpha.run("debit create")
+    await alpha.run("debit return", id=1, number=invoice["number"], reason_code="MD01")
+    assert "Please pay €4.20" in (await employer.get("/me/history")).text
     assert (await employee.get(f"/me/invoices/{invoice['id']}")).status == 404
     async with employer.http.get(f"{alpha.api_url}/me/invoices/{invoice['id']}") as response:
         assert (response.content_type, (await response.read())[:5]) == ("application/pdf", b"%PDF-")
