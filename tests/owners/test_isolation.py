@@ -33,7 +33,7 @@ from tests.support.provider import upload
 OPEN = [operation for operation in OPERATIONS if operation.is_open_to_owners and not operation.is_live]
 # The table of the things that a noun's commands name by number.
 NUMBERED = {noun: f"{noun}s" for noun in ("session", "bill", "invoice", "alert", "job", "reservation", "file", "fee")}
-NUMBERED |= {"settlement": "settlements", "debit": "debit_files", "bank": "bank_entries"}
+NUMBERED |= {"settlement": "settlements", "debit": "debit_files", "bank": "bank_entries", "journal": "account_numbers"}
 FILES = {
     "driver import": "name,reference\n{driver},imported\n",
     "token import": "id,driver\n{token},{driver}\nNEWCARD,{driver}\n",

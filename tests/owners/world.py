@@ -99,6 +99,7 @@ async def _keep_busy(alpha, line, owner, mark, names):
     charger, token = names["charger"], names["token"]
     await alpha.run("driver pay", name=names["driver"], amount="1", reference=f"{mark}-transfer")
     await alpha.run("debit create", owner=owner)
+    await alpha.run("journal set", account="driver-receivable", number=f"{mark}-debtors", owner=owner)
     await alpha.run("bank import", file=upload(MT940.format(mark=mark, iban=IBANS[mark]), "bank.sta"), owner=owner)
     await charge(line, token, 4000, alpha.clock.stamp(50), alpha.clock.stamp(30))
     await line.start(token, wh=9000, at=alpha.clock.stamp(10))

@@ -96,5 +96,7 @@ class _Chart:
 
 
 def _lack(account: str, rate: str, is_code: bool) -> Message:
-    name = f"{account} ({rate}{' %' * rate[0].isdigit()})" if rate else str(account)
-    return Message("journal-code-of", name=name) if is_code else Message("verbatim", text=name)
+    name = Message("journal-account", ledger_account=str(account))
+    if rate:
+        name = Message("journal-account-at", name=name, rate=f"{rate} %" if rate[0].isdigit() else rate)
+    return Message("journal-code-of", name=name) if is_code else name

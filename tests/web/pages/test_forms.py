@@ -34,6 +34,7 @@ STORED = {
         | {"offline_sharing": "no", "timezone": "Europe/Oslo", "address": "Quay 2", "meter_seconds": "0"}
         | {"measurands": "Current.Import,Voltage", "rename": "yard"},
     ),
+    "journal datev": ({}, {"consultant": "1001", "client": "7", "fiscal_year_start": "7", "account_length": "5"}),
     "circuit set": ({"name": "garage", "site": "yard"}, {"limit_amps": "40", "reserve_amps": "2", "weekly": "sat=20"}),
     "meter set": (
         {"site": "yard", "circuit": "shed"},

@@ -98,7 +98,7 @@ async def set_number(ctx: Context, new: NewAccountNumber) -> AccountNumber:
     """Give one of the ledger's accounts the number that it has in your bookkeeping."""
     for name, accounts in _FIELDS_FOR.items():
         if getattr(new, name) and new.account not in accounts:
-            raise Invalid("journal-only-for", accounts=sorted(map(str, accounts)), field=name)
+            raise Invalid("journal-only-for", ledger_account=sorted(map(str, accounts)), field=name)
     if not (new.number or new.code or new.automatic is not None):
         raise Invalid("journal-needs-value", field="number")
     if (new.code or new.automatic) and not new.vat:

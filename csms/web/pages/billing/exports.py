@@ -7,6 +7,8 @@ from aiohttp import web
 from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.actions import send_attachment
 
+_DATEV = {"format": "datev", "currency": "EUR"}  # its button says so
+
 
 async def _save(command: str, fields: dict[str, str], ctx: PageRequest) -> web.Response:
     """Send the file, with its numbers spelled as in the user's language."""
@@ -17,6 +19,6 @@ async def _save(command: str, fields: dict[str, str], ctx: PageRequest) -> web.R
 
 ROUTES = [
     PageRoute("GET", "/months/{month}/journal", functools.partial(_save, "journal export", {})),
-    PageRoute("GET", "/months/{month}/datev", functools.partial(_save, "journal export", {"format": "datev"})),
+    PageRoute("GET", "/months/{month}/datev", functools.partial(_save, "journal export", _DATEV)),
     PageRoute("GET", "/months/{month}/rent", functools.partial(_save, "rent export", {})),
 ]

@@ -24,7 +24,7 @@ _UNITS = {"amps": "A", "wh": "Wh", "kw": "kW", "w": "W", "percent": "%", "voltag
 _UNITS |= {"kwh": "kWh", "seconds": "s", "minutes": "min", "hours": "h"}
 _CAPITALS = {word.lower(): word for word in ("URL", "VAT", "OCPP", "API", "QR", "PIN")}
 _NEVER_SHOWN = ("search", "limit", "cursor", "newest_first")
-_VALUES_IN_MESSAGES = "error", "needed", "role", "state", "status"
+_VALUES_IN_MESSAGES = "error", "ledger_account", "needed", "role", "state", "status"
 _FLAG = r"--(?P<flag>[a-z][a-z\d-]*)"
 _COMMAND = re.compile(
     r"csms (?P<command>(?:doctor|statement|status)\b|[a-z]+ [a-z][a-z-]*)"

@@ -31,6 +31,7 @@ LOSSES = {
     "group remove": translatable("The list of its drivers is deleted."),
     "invoice credit": translatable("The peer no longer owes us for those bills."),
     "invoice write-off": translatable("What is still owed is booked as a loss."),
+    "journal remove": translatable("The journal no longer uses this number, also for past months."),
     "key revoke": translatable("Each program that uses this key loses its access."),
     "meter remove": translatable("Its settings and its key are deleted, and cars may get less current."),
     "month close": translatable("No bill or payment in it can be changed afterwards."),

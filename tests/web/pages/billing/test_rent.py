@@ -12,7 +12,7 @@ def clock():
     return LoopClock("2027-01-04T12:00")
 
 
-async def test_who_pays_with_the_rent_is_listed_recorded_once_and_asked_in_no_other_way(alpha, wire, user, clock):
+async def test_the_rent_list_is_recorded_once_and_asked_for_in_no_other_way(alpha, wire, user, driver, clock):
     await alpha.yard(4, per_kwh="0.30")
     details = {"legal_name": "Alpha eG", "address": "Weg 1, Berlin", "country": "DE", "vat_id": "DE123456789"}
     await alpha.run("provider set", **details, iban=OUR_IBAN, creditor_id=CREDITOR_ID)
@@ -38,10 +38,11 @@ async def test_who_pays_with_the_rent_is_listed_recorded_once_and_asked_in_no_ot
     await clock.go_to("2027-02-01T12:00")
     assert await alpha.column("reminder list", "note", limit=3) == ["it is paid with the rent"] * 3
 
+    assert "€3.60 will be added to your rent" in (await (await driver("Driver 0")).get("/me/history")).text
     staff = await user()
     assert "Rent list as CSV" in (await staff.get("/months/2026-12")).text
     assert "7.20,6.20" in (await staff.get("/months/2026-12/rent")).html
-    assert "needs your own numbers for: driver-receivable" in (await staff.get("/months/2026-12/journal")).text
+    assert "needs your own numbers for: Owed by drivers" in (await staff.get("/months/2026-12/journal")).text
     await alpha.run("rent pay", month="2026-12", dry_run=True)
     paid = await alpha.run("rent pay", month="2026-12", without=["driver 2"])
     assert picked(paid, "driver", "amount") == [("Driver 0", "3.60"), ("Driver 1", "2.60")]
