@@ -14,6 +14,7 @@ MAX_KEY_LENGTH = 2500  # as in OCPP
 
 # Those of OCMF, but for secp192k1, which `cryptography` lacks.
 _CURVES = ec.SECP256R1(), ec.SECP256K1(), ec.BrainpoolP256R1(), ec.SECP192R1(), ec.SECP384R1(), ec.BrainpoolP384R1()
+_DER_SEQUENCE = 0x30
 _DECORATION = re.compile(r"-----[A-Z ]+-----|^\s*oca:\w+:\w+:|^\s*0x|[\s:-]")
 
 
@@ -58,10 +59,14 @@ def has_signed(public_key: str, payload: bytes, signature: bytes) -> bool:
     key = _load(bytes.fromhex(public_key))
     if key is None:
         return False
-    half = len(signature) // 2
-    bare = encode_dss_signature(int.from_bytes(signature[:half]), int.from_bytes(signature[half:]))
-    for form in (signature, bare) if half == key.curve.key_size // 8 else (signature,):
+    size, pairs = key.curve.key_size // 8, []
+    # Some meters write numbers of a fixed width with no sign into the DER, which a strict reader refuses.
+    if len(signature) > size and signature[0] == _DER_SEQUENCE:
+        pairs.append((signature[4 : 4 + signature[3]], signature[6 + signature[3] :]))
+    if len(signature) == 2 * size:
+        pairs.append((signature[:size], signature[size:]))
+    for r, s in pairs:
         with contextlib.suppress(InvalidSignature):
-            key.verify(form, payload, ec.ECDSA(SHA256()))
+            key.verify(encode_dss_signature(int.from_bytes(r), int.from_bytes(s)), payload, ec.ECDSA(SHA256()))
             return True
     return False

@@ -57,6 +57,14 @@ def test_a_record_is_read_in_each_wrapping():
     assert [judged(form) for form in forms] == [2000] * 7
 
 
+def test_a_signature_may_have_numbers_of_a_fixed_width_with_no_sign():
+    for _ in range(20):  # three in four are then not valid DER
+        start, signature = METER.record(BEGIN, END).rsplit("|", 1)
+        r, s = decode_dss_signature(bytes.fromhex(json.loads(signature)["SD"]))
+        assert judged(f'{start}|{{"SD":"30440220{r:064x}0220{s:064x}"}}') == 2000
+        assert judged(f'{start}|{{"SD":"30440220{s:064x}0220{r:064x}"}}') == "invalid"
+
+
 def register(obis, begin, end, **fields):
     return [reading("B", begin, RI=obis, **fields), reading("E", end, 11, RI=obis, **fields)]
 
