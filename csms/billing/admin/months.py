@@ -56,10 +56,10 @@ class MonthTotal(Output):
     state: Literal["open", "closed"]
     currency: str
     drivers_gross: Money = Field(description="Billed to our drivers, roaming included.")
-    fees: Money = Field(Decimal(0), description="The fees and one-off items on the month's invoices, with VAT.")
-    rounding: Money = Field(Decimal(0), description="What the invoices' VAT adds to the bills'.")
     peers_gross: Money = Field(description="Billed to peers, for their drivers.")
     cost_gross: Money = Field(description="Billed by peers, for our drivers.")
+    fees: Money = Field(Decimal(0), description="The fees and one-off items on the month's invoices, with VAT.")
+    rounding: Money = Field(Decimal(0), description="What the invoices' VAT adds to the bills'.")
 
 
 class ListedMonth(MonthTotal):

@@ -62,22 +62,22 @@ class StatementLine(BilledLine):
     """What one driver is billed for a whole month, with their payments and their balance."""
 
     brought_forward: Money
-    fees: Money = Field(description="The fees and one-off items on the month's invoice, with VAT.")
-    rounding: Money = Field(description="What the invoice's VAT, worked out on its totals, adds to the bills'.")
     paid: Money
     written_off: Money
     owes: Money = Field(description="What they owe at the end of the month. A negative amount is credit.")
+    fees: Money = Field(description="The fees and one-off items on the month's invoice, with VAT.")
+    rounding: Money = Field(description="What the invoice's VAT, worked out on its totals, adds to the bills'.")
 
 
 class FilteredStatementLine(BilledLine):
     """One driver's line. For a site or some days it has only the bills: payments and balances are for whole months."""
 
     brought_forward: Money | None = None
-    fees: Money | None = None
-    rounding: Money | None = None
     paid: Money | None = None
     written_off: Money | None = None
     owes: Money | None = Field(None, description="What they owe at the month's end. A negative amount is credit.")
+    fees: Money | None = None
+    rounding: Money | None = None
 
 
 class StatementScope(NamedTuple):
