@@ -7,6 +7,7 @@ create table checkout_accounts (
     webhook_secret text not null,
     url text,  -- null: the provider's own
     connected_at timestamptz not null,
+    news_until timestamptz,  -- the provider's news has been read up to here
     recover_since timestamptz  -- after a restore, until the payments since the backup are found
 );
 
@@ -29,6 +30,7 @@ create table card_payments (
     language text,
     created_at timestamptz not null,
     keep_at_most numeric,  -- after a person's refund
+    transferred numeric not null default 0,  -- paid back from the bank, since the card took no refund
     -- What the provider said at the latest look.
     checkout_id text unique,
     checkout_url text,
@@ -64,3 +66,8 @@ create index on visits (site_id, id);
 
 alter table payments add card_payment_id bigint references card_payments;
 create index on payments (card_payment_id) where card_payment_id is not null;
+create index on payments (paid_at) where card_payment_id is not null and amount < 0;
+alter table invoices add card_payment_id bigint references card_payments;
+create index on invoices (card_payment_id) where card_payment_id is not null;
+
+alter table bank_entries add payout_fees numeric;  -- null: it is not booked as a payment provider's payout

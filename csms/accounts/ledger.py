@@ -33,7 +33,7 @@ class LedgerAccount(StrEnum):
     FEE_COST = "fee-cost"
     BANK = "bank"
     CARD_PAYMENTS = "card-payments"  # what the payment provider has taken for us
-    BANK_FEES = "bank-fees"  # what banks took of a payment, or for a returned debit
+    BANK_FEES = "bank-fees"  # what banks and payment providers took of a payment, or for a returned debit
     WRITTEN_OFF = "written-off"
     ROUNDING = "rounding"  # between the VAT on an invoice's totals and that on its bills, where we bear it
 

@@ -3,63 +3,57 @@
 from decimal import Decimal
 
 from csms.accounts.ledger import Payer
-from csms.billing.driver_invoices.issuing import DraftInvoice, issue_invoices
 from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.transaction import AccountingTransaction
-from csms.billing.views import bill_amounts
 from csms.card_payments.providers.provider import PaymentStatus
-from csms.card_payments.visits.charging import OWN_BILL_SQL, VISIT_SQL
 from csms.db.pool import Row
 
-# What is booked for the payment `p`. A refund that has failed is booked back under the same reference.
+# What is booked for the payment `p`. A failed refund, or a dispute that is won, is booked back under its reference.
 BOOKED_SQL = """lateral (
     select coalesce(sum(amount) filter (where not write_off and reference = p.reference), 0) as taken,
-           -coalesce(sum(amount) filter (where not write_off and reference <> p.reference), 0) as refunded,
+           p.transferred - coalesce(sum(amount) filter (where reference = p.reference || '-R'), 0) as refunded,
+           -coalesce(sum(amount) filter (where reference = p.reference || '-D'), 0) as disputed,
            coalesce(sum(amount) filter (where write_off), 0) as written_off
-    from payments where card_payment_id = p.id and currency = p.currency) booked"""
-# The ids of the bills of the visit $1, and of its receipts and credit notes.
-_BILLS = f"select b.id from {VISIT_SQL} join bills b on {OWN_BILL_SQL} where v.id = $1"
-DOCUMENTS_SQL = f"select invoice_id from invoice_bills where bill_id in ({_BILLS})"
+    from payments where card_payment_id = p.id) booked"""
+# What the documents of the payment `p` have taken off their bills.
+DISCOUNT_SQL = """(
+    select coalesce(sum((select coalesce(sum(gross), 0) from invoice_bills join bills on bills.id = bill_id
+                         where invoice_id = i.id) - i.amount), 0)
+    from invoices i where i.card_payment_id = p.id and i.currency = p.currency)"""
+
+
+async def booked_for(tx: AccountingTransaction, payment: Row) -> Row:
+    """Return the columns of `BOOKED_SQL`, and `transferred`."""
+    query = f"select booked.*, p.transferred from card_payments p, {BOOKED_SQL} where p.id = $1"
+    (booked,) = await tx.db.fetch(query, payment["id"])
+    return booked
 
 
 async def book_money(tx: AccountingTransaction, payment: Row, status: PaymentStatus) -> bool:
-    """Book what has been taken and refunded, also by a person at the provider's. Return whether anything was new."""
-    (booked,) = await tx.db.fetch(f"select booked.* from card_payments p, {BOOKED_SQL} where p.id = $1", payment["id"])
-    taken, refunded = status.taken - booked["taken"], status.refunded - booked["refunded"]
-    await _book(tx, payment, taken, payment["currency"], payment["reference"])
-    await _book(tx, payment, -refunded, payment["currency"], f"{payment['reference']}-R")
-    return bool(taken or refunded)
+    """Book what has been taken, refunded and disputed, also without us. Return whether anything was new."""
+    booked = await booked_for(tx, payment)
+    changes = {
+        "": status.taken - booked["taken"],
+        "-R": booked["refunded"] - booked["transferred"] - status.refunded,
+        "-D": booked["disputed"] - status.disputed,
+    }
+    for suffix, amount in changes.items():
+        await book_entry(tx, payment, amount, suffix)
+    return any(changes.values())
 
 
-async def close_visit(tx: AccountingTransaction, payment: Row) -> list[int] | None:
-    """Issue a document for each new bill of a visit, and write off what its card has not paid.
-
-    So each visit comes to nothing by itself. Return the documents' ids, or None if a correction needs a refund first.
-    """
-    unpaid = await tx.db.fetch(
-        f"""select currency, sum(billed - paid) as unpaid, sum(written_off) as written_off
-            from (select currency, gross as billed, 0 as paid, 0 as written_off from bills where id in ({_BILLS})
-                  union all select currency, 0, amount * (not write_off)::int, amount * write_off::int
-                  from payments where card_payment_id = $1) entries group by currency""",
-        payment["id"],
-    )
-    if any(row["unpaid"] < 0 for row in unpaid):
-        return None
-    new = f"b.id in ({_BILLS}) and b.gross <> 0 and not exists (select from invoice_bills where bill_id = b.id)"
-    bills = sorted(await bill_amounts(tx.db, new, payment["id"]), key=lambda bill: bill["id"])
-    drafts = [DraftInvoice(payment["driver_id"], bill["currency"], [bill]) for bill in bills]
-    issued = await issue_invoices(tx, payment["owner_id"], tx.month(tx.now), drafts) if drafts else []
-    for currency, amount, written_off in unpaid:
-        await _book(tx, payment, amount - written_off, currency, payment["reference"], write_off=True)
-    settle = """update invoices set state = case when credit_note then 'credited' else 'paid' end,
-                                    language = coalesce($2, language) where id = any($1)"""
-    await tx.db.execute(settle, issued, payment["language"])
-    return issued
-
-
-async def _book(
-    tx: AccountingTransaction, payment: Row, amount: Decimal, currency: str, reference: str, *, write_off: bool = False
+async def book_entry(
+    tx: AccountingTransaction, payment: Row, amount: Decimal, suffix: str = "", *, write_off: bool = False
 ) -> None:
+    """Book an amount for a payment, under its reference with a suffix."""
     if amount:
-        entry = Payment("received", amount, currency, tx.now, reference, None, write_off, card_payment_id=payment["id"])
+        reference = payment["reference"] + suffix
+        entry = Payment("received", amount, payment["currency"], tx.now, reference, None, write_off, payment["id"])
         await book_payment(tx, entry, Payer(driver_id=payment["driver_id"]))
+
+
+async def book_transfer(tx: AccountingTransaction, payment: Row, amount: Decimal) -> None:
+    """Book a refund that a person has paid from the bank account."""
+    entry = Payment("received", -amount, payment["currency"], tx.now, payment["reference"])
+    await book_payment(tx, entry, Payer(driver_id=payment["driver_id"]))
+    await tx.db.execute("update card_payments set transferred = transferred + $2 where id = $1", payment["id"], amount)

@@ -27,5 +27,5 @@ def next_move(status: PaymentStatus, claim: PaymentClaim | None, reserved: Decim
     keep = max(min(claim.amount, reserved), Decimal(0)) // step * step
     if status.state == "held":
         return MoneyMove("take", keep) if keep else MoneyMove("release")
-    too_much = status.taken - status.refunded - keep
+    too_much = status.taken - status.refunded - status.disputed - keep
     return MoneyMove("refund", too_much) if claim.is_final and too_much > 0 else None

@@ -5,7 +5,6 @@ from datetime import datetime, timedelta
 
 from csms.billing.pdfs.store import stored_pdf
 from csms.billing.transaction import AccountingTransaction
-from csms.card_payments.booking import DOCUMENTS_SQL
 from csms.common import logs
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
@@ -24,7 +23,7 @@ _LIFETIME = timedelta(days=7)
 
 async def receipt_pdf(services: Services, visit_id: int, number: str) -> tuple[str, bytes]:
     """Return the file name and the PDF of one of a visit's documents."""
-    query = f"select invoiceid, id from invoices where id in ({DOCUMENTS_SQL})"
+    query = "select invoiceid, id from invoices where card_payment_id = $1"
     if (invoice_id := {row[0]: row[1] for row in await services.pool.fetch(query, visit_id)}.get(number)) is None:
         raise NotFound("no-such-page")
     return await stored_pdf(services.pool, invoice_id, services.clock.now())

@@ -11,13 +11,14 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.transaction import begin_accounting
 from csms.card_payments.accounts import CheckoutAccounts
 from csms.card_payments.alerts import update_alerts
-from csms.card_payments.booking import book_money, close_visit
+from csms.card_payments.booking import book_money
 from csms.card_payments.moves import MoneyMove, PaymentClaim, next_move
 from csms.card_payments.payments import PAYMENTS_DUE, mark_due
 from csms.card_payments.providers.provider import AmountTooSmall, PaymentProvider, PaymentStatus
 from csms.card_payments.receipts import post_receipts
-from csms.card_payments.recovery import recover
+from csms.card_payments.recovery import read_news, recover
 from csms.card_payments.visits.charging import VisitProgress, steer
+from csms.card_payments.visits.documents import close_visit
 from csms.common import logs
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
@@ -28,6 +29,7 @@ from csms.notifications.mail import Mailer
 from csms.services import Services
 
 _LOOK_AT_HELD = timedelta(minutes=10)  # in case the news is lost that somebody has cancelled it
+_READ_NEWS = timedelta(hours=1)
 _PAYS_WITHIN, _PAGE_TAKES = timedelta(minutes=5), timedelta(minutes=2)
 _ROUND_SECONDS, _MAX_RETRY_SECONDS, _MAX_FAILED_REFUNDS = 30, 600, 3
 _HURRIED_SECONDS = 10
@@ -40,6 +42,8 @@ _END_STEP = """update card_payments set due_at = case when hinted then due_at el
                    failing_since = case when $3::jsonb is not null then coalesce(failing_since, $4) end where id = $1"""
 _STORE_STATUS = """update card_payments set state = $2, payment_id = coalesce($3, payment_id), looked_at = $6,
                        paid_at = coalesce(paid_at, $4), lapses_at = coalesce($5, lapses_at) where id = $1"""
+_TO_CATCH_UP = """select owner_id, recover_since, coalesce(news_until, connected_at) from checkout_accounts
+                  where recover_since is not null or coalesce(news_until, connected_at) < $1"""
 _WITH_NEW_BILLS = """id in (
     select v.id from bills b join sessions s on s.id = b.session_id
     join visits v on v.authorization_id = s.authorization_id
@@ -97,15 +101,18 @@ class PaymentReconciler:
 
     async def _recover(self) -> None:
         try:
-            restored = "select owner_id, recover_since from checkout_accounts where recover_since is not null"
-            for owner_id, since in await self._pool.fetch(restored):
+            for owner_id, backup, read in await self._pool.fetch(_TO_CATCH_UP, self._clock.now() - _READ_NEWS):
                 try:
-                    await recover(self._services, await self._accounts.of_owner(owner_id), owner_id, since)
+                    provider = await self._accounts.of_owner(owner_id)
+                    if backup:
+                        await recover(self._services, provider, owner_id, backup)
+                    await read_news(self._services, provider, owner_id, read)
                 except Unavailable as failure:
-                    logs.warning("the card payments since the backup are not found yet", cause=failure)
+                    logs.warning("the payment provider's news is not read yet", cause=failure)
+                    await self._clock.sleep(_MAX_RETRY_SECONDS / 10)
                 self.task.wake()
         except Exception:
-            logs.exception("looking for the card payments since the backup failed, and is tried again")
+            logs.exception("reading the payment provider's news failed, and is tried again")
 
     async def _step(self, payment_id: int) -> None:
         try:
@@ -160,6 +167,7 @@ class PaymentReconciler:
             return 5 if now < payment["created_at"] + _PAYS_WITHIN else 60
         if status.state != payment["state"]:
             return 0  # the claim was made for another state
+        status = status._replace(refunded=status.refunded + payment["transferred"])
         if move := next_move(status, claim, payment["amount"], provider.step(payment["currency"])):
             await self._pool.execute("update card_payments set looked_at = null where id = $1", payment["id"])
             async with self._calls:

@@ -1,10 +1,10 @@
-"""Finding the payments that were begun after the backup from which the database was restored."""
+"""Finding out what we have missed: the payments since a restored backup, and the news in lost webhooks."""
 
 from datetime import datetime, timedelta
 
 from csms.accounts.inserts import insert_rows
 from csms.accounts.payer_accounts import visitors_account
-from csms.card_payments.payments import NewCardPayment, driver_mark, installation_mark
+from csms.card_payments.payments import NewCardPayment, driver_mark, installation_mark, mark_due
 from csms.card_payments.providers.provider import Checkout, PaymentProvider
 from csms.db.pool import transaction
 from csms.services import Services
@@ -18,6 +18,13 @@ async def recover(services: Services, provider: PaymentProvider, owner_id: int, 
         if checkout.notes.get("fairamp") == installation_mark(services, owner_id):
             await _adopt(services, owner_id, checkout)
     await services.pool.execute("update checkout_accounts set recover_since = null where owner_id = $1", owner_id)
+
+
+async def read_news(services: Services, provider: PaymentProvider, owner_id: int, since: datetime) -> None:
+    """Have the reconciler look at each payment that was refunded or disputed since a time."""
+    now, changed = services.clock.now(), await provider.changed_since(since - _OVERLAP)
+    await mark_due(services.pool, "owner_id = $1 and payment_id = any($2)", owner_id, changed)
+    await services.pool.execute("update checkout_accounts set news_until = $2 where owner_id = $1", owner_id, now)
 
 
 async def _adopt(services: Services, owner_id: int, checkout: Checkout) -> None:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from csms.card_payments.booking import BOOKED_SQL
+from csms.card_payments.booking import BOOKED_SQL, DISCOUNT_SQL
 from csms.card_payments.visits.charging import IN_REVIEW_SQL, OWN_BILL_SQL, VISIT_SQL
 from csms.common.money import round_money
 from csms.db.pool import Db, Row
@@ -25,7 +25,7 @@ _VISIT_STATE = f"""case
     when s.id is null then case when v.stage = 'not-started' then 'not-started' else 'starting' end
     when s.ended_at is null then 'charging' when {IN_REVIEW_SQL} then 'in-review'
     when p.due_at is null or documents <> '{{}}' then 'done' else 'awaiting-bill' end"""
-_MONEY = "amount", "taken", "refunded", "written_off"
+_MONEY = "amount", "taken", "refunded", "disputed"
 
 
 class CardPaymentView(Output):
@@ -37,6 +37,7 @@ class CardPaymentView(Output):
     currency: str
     taken: Money
     refunded: Money
+    disputed: Money = Field(description="What the card's bank has taken back.")
     to_refund: Money = Field(description="What is about to be refunded.")
     problem: Worded | None
 
@@ -52,7 +53,7 @@ class VisitView(CardPaymentView):
     energy_wh: Number | None
     cost: Money | None
     reserved: Money
-    written_off: Money
+    discount: Money = Field(description="What was taken off the cost, since the card has not paid it.")
     cause: str | None = Field(description="Why it has not started, or why it was stopped.")
     receipts: list[str] = Field(description="The numbers of its receipts and credit notes.")
 
@@ -70,11 +71,10 @@ async def visit_views(db: Db, condition: str, *values: object) -> list[VisitView
     rows = await db.fetch(
         f"""select p.id, p.created_at, p.reference, p.currency, p.amount, p.keep_at_most, p.problem, booked.*,
                    v.charger, v.connector, v.cause, s.id as session, documents as receipts, {_VISIT_STATE} as state,
-                   (select name from sites where id = v.site_id) as site,
+                   (select name from sites where id = v.site_id) as site, {DISCOUNT_SQL} as discount,
                    (select sum(gross) from bills b where {OWN_BILL_SQL} and b.currency = p.currency) as billed
             from {VISIT_SQL}, {BOOKED_SQL}, lateral (select array(
-                select i.invoiceid from bills b join invoice_bills on bill_id = b.id
-                join invoices i on i.id = invoice_id where {OWN_BILL_SQL} order by i.id)) its (documents)
+                select invoiceid from invoices i where card_payment_id = p.id order by i.id)) its (documents)
             where {condition}""",
         *values,
     )
@@ -85,7 +85,7 @@ async def visit_views(db: Db, condition: str, *values: object) -> list[VisitView
         session, amounts = sessions.get(row["session"]), _amounts(row)
         cost = row["billed"] if row["billed"] is not None or row["state"] == "done" else session and session.cost
         used = {"energy_wh": session and session.energy_wh, "cost": cost, "reserved": amounts["amount"]}
-        return VisitView(**{**row, **amounts, **used})
+        return VisitView(**{**row, **amounts, **used, "discount": round_money(row["discount"], row["currency"])})
 
     return [*map(view, rows)]
 
@@ -104,7 +104,7 @@ async def top_up_views(db: Db, condition: str, *values: object) -> list[TopUpVie
 
 
 def _amounts(row: Row) -> dict[str, Decimal]:
-    kept = row["taken"] - row["refunded"]
+    kept = row["taken"] - row["refunded"] - row["disputed"]
     ours = min(each for each in (kept, row["keep_at_most"], row.get("billed")) if each is not None)
     amounts = {name: row[name] for name in _MONEY} | {"to_refund": kept - ours}
     return {name: round_money(amount, row["currency"]) for name, amount in amounts.items()}

@@ -103,5 +103,6 @@ async def assert_books_agree(provider, stripe):
     assert Decimal(found.get("card-payments", 0)) * 100 == sum(map(stripe.kept, stripe.intents.values()))
     assert not found.keys() & {"bank", "driver-receivable"}
     assert "requires_capture" not in {intent["status"] for intent in stripe.intents.values()}
-    documents = "select coalesce(sum(amount), 0) - (select coalesce(sum(gross), 0) from bills), max(owed) from invoices"
-    assert not any(await provider.db.fetchrow(documents))
+    documents = "select coalesce(sum(amount), 0), coalesce(max(owed), 0) from invoices"
+    paid = Decimal(found.get("card-payments", 0)) + Decimal(found.get("written-off", 0))
+    assert tuple(await provider.db.fetchrow(documents)) == (paid, 0)

@@ -1,5 +1,6 @@
 """`SEED` picks another run."""
 
+import asyncio
 import os
 import random
 
@@ -37,9 +38,13 @@ async def test_each_step_may_fail(alpha, stripe, open_yard, phone, wire, faults)
         return crash if kind == "crash" else kind
 
     async def checkout(visitor):
-        if "crash" in waiting["create_session"]:  # to the phone, that is a lost answer
-            waiting["create_session"] = ["lost"]
         form = (await visitor.scan()).form
+        if "crash" in waiting["create_session"]:  # Stripe has made a page whose address nobody ever gets
+            pressed = asyncio.create_task(visitor.post(visitor.code, **form))
+            await wait_for(pressed.done)
+            await asyncio.gather(pressed, return_exceptions=True)
+            assert len(stripe.sessions) == 1
+            assert not await alpha.db.fetchval("select count(checkout_id) from card_payments")
         while (answer := await visitor.post(visitor.code, **form)).status != 303:
             assert "does not work now" in answer.text
         return await visitor.follow(answer)

@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from csms.billing.invoices.vat import VatTotal
 from csms.card_payments.moves import MoneyMove, PaymentClaim, next_move
 from csms.card_payments.providers.provider import PaymentStatus
 from csms.card_payments.providers.stripe import Stripe, from_units, to_units
 from csms.card_payments.visits.budget import most_cost
+from csms.card_payments.visits.documents import discount_items
 from csms.tariffs.ocpi import Tariff
 from csms.tariffs.pricing.calculation import price
 from csms.tariffs.pricing.rounding import rounded_cost
@@ -29,6 +31,7 @@ TAKEN = PaymentStatus("taken", taken=Decimal(12), refunded=Decimal(2))
         (TAKEN, PaymentClaim(Decimal(-1)), MoneyMove("refund", Decimal(10))),
         (TAKEN, PaymentClaim(Decimal(4), is_final=False), None),
         (TAKEN, PaymentClaim(Decimal(15)), None),
+        (TAKEN._replace(disputed=Decimal(10)), PaymentClaim(Decimal(0)), None),
         (PaymentStatus("closed"), PaymentClaim(Decimal(15)), None),
     ],
 )
@@ -77,6 +80,16 @@ def test_no_charge_costs_more_than_the_most(elements, min_price, seen, unseen):
         return rounded_cost(price(tariff, Usage(0, UTC, periods)), "EUR").gross
 
     assert cost(seen, unseen) <= most_cost(tariff, cost(seen), 22_000, timedelta(seconds=unseen[0]), None)
+
+
+def test_a_discount_lowers_each_vat_rate_by_the_same_share():
+    billed = [
+        VatTotal(vat_percent=0, net=8, vat=0, gross=8),
+        VatTotal(vat_percent=20, net=10, vat=2, gross=12),
+    ]
+    first = discount_items(billed, Decimal(15), [], "EUR")
+    rest = discount_items(billed, Decimal(0), first, "EUR")
+    assert [str(item.net) for item in first + rest] == ["-2.00", "-2.50", "-6.00", "-7.50"]
 
 
 def test_the_margin_is_small():

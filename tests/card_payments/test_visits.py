@@ -3,8 +3,10 @@ import json
 import pytest
 
 from chargepoint_sim.car import Car
+from csms.billing.pdfs.reading import invoice_content
 from tests.card_payments.conftest import SELLER, assert_books_agree, balances
-from tests.support.provider import PASSWORD, Refused
+from tests.support.provider import PASSWORD, Refused, upload
+from tests.support.sample_data.bank_files import ACCOUNT, camt, transfer
 from tests.support.servers.stripe import KEY
 from tests.support.waiting import until
 
@@ -97,12 +99,28 @@ class TestWithMail:
         await alpha.run("session correct", id=visit["session"], kwh="5")
         visit = await visitor.reaches(refunded="3.02", receipts=["ALPHA-000001", "ALPHA-000002", "ALPHA-000003"])
         assert (await alpha.run("visit refund", id=visitor.id, amount="1"))["to_refund"] == "1.00"
-        await visitor.reaches(refunded="4.02", written_off="1.00")
+        await visitor.reaches(refunded="4.02", discount="1.00")
+        assert await balances(alpha) == {  # the VAT on the 2.00 that are left is 0.33
+            "card-payments": "2.00",
+            "revenue": "-2.50",
+            "fee-revenue": "0.83",
+            "vat-charged": "-0.33",
+        }
+        note = await invoice_content(alpha.db, 4)
+        assert (note.kind, str(note.amount), note.corrects) == ("credit-note", "-1.00", ["ALPHA-000003"])
+
+        stripe.dispute(visitor.intent)
+        await visitor.reaches(disputed="2.00")
+        assert "disputes 2.00 EUR" in (await until(lambda: alpha.column("alert list", "text")))[0]
+        await assert_books_agree(alpha, stripe)
+        stripe.win_dispute(visitor.intent)
+        await visitor.reaches(disputed="0.00")
         await alpha.run("visit refund", id=visitor.id)
-        await visitor.reaches(refunded="6.02", written_off="0.00", cost="0.00")
+        await visitor.reaches(refunded="6.02", discount="0.00", cost="0.00")
         with pytest.raises(Refused, match="nothing is left"):
             await alpha.run("visit refund", id=visitor.id)
         await assert_books_agree(alpha, stripe)
+        assert await balances(alpha) == {}
 
 
 async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, stripe, open_yard, phone, simulated, stack):
@@ -121,7 +139,7 @@ async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, strip
     await alpha.clock.sleep(300)
     await visitor.reaches(600, state="awaiting-bill", cause="reserve-used")
     stripe.fault = lambda _: None
-    visit = await visitor.reaches(state="done", written_off="0.00")
+    visit = await visitor.reaches(state="done", discount="0.00")
     assert 600 < visitor.kept <= 800 and visit["cost"] == visit["taken"]
     await assert_books_agree(alpha, stripe)
 
@@ -137,6 +155,30 @@ async def test_a_charge_is_stopped_by_its_silence_but_not_by_a_slow_clock(alpha,
         await charger.connect(boot=False)
         await alpha.clock.sleep(75)
         assert bool(charger.sent("RemoteStopTransaction")) == stops
+
+
+async def test_a_fast_charger_that_nobody_has_declared_and_that_does_not_stop(alpha, stripe, open_yard, phone, wire):
+    charger, visitor, wh = await wire(version="2.0.1"), phone(), 0
+    await visitor.pay()
+    (start,) = await until(lambda: charger.sent("RequestStartTransaction"))
+    await charger.start(start["idToken"]["idToken"], wh, at=alpha.clock.stamp())
+
+    async def charge_a_minute():
+        nonlocal wh
+        await charger.report(wh := wh + 2500)  # 150 kW, and 1.50 EUR
+        await alpha.clock.jump(60)
+        await alpha.clock.sleep(0.5)
+
+    await alpha.clock.jump(60)
+    while not charger.sent("RequestStopTransaction"):
+        await charge_a_minute()
+    assert 20_000 <= wh <= 30_000  # a further minute is within the 33 kWh that are reserved
+    while wh < 40_000:
+        await charge_a_minute()
+    assert len(charger.sent("RequestStopTransaction")) >= 3
+    assert "a visitor's charge at CP0 has not stopped, and costs more than was reserved" in await alpha.column(
+        "alert list", "text"
+    )
 
 
 @pytest.mark.slow
@@ -178,7 +220,8 @@ async def test_nobody_pays_for_a_charge_that_they_did_not_get(alpha, stripe, ope
     await third.start(charger, url=urls[2])
     await alpha.clock.jump(120)
     await charger.stop(1500)  # 0.30 EUR is under Stripe's minimum
-    await third.reaches(state="done", cost="0.30", taken="0.00", written_off="0.30")
+    await third.reaches(state="done", cost="0.30", taken="0.00", discount="0.30")
+    assert (await invoice_content(alpha.db, 1)).paid == 0
 
     await fifth.pay()
     await until(lambda: len(charger.sent("RemoteStartTransaction")), 3)
@@ -188,7 +231,7 @@ async def test_nobody_pays_for_a_charge_that_they_did_not_get(alpha, stripe, ope
     await alpha.clock.jump(2000)
     await fourth.reaches(state="abandoned")
     await assert_books_agree(alpha, stripe)
-    assert await balances(alpha) == {"written-off": "0.30", "revenue": "-0.25", "vat-charged": "-0.05"}
+    assert await balances(alpha) == {"fee-revenue": "0.25", "revenue": "-0.25"}
     assert len(await alpha.run("visit list")) == 4 and not await alpha.run("alert list")
 
 
@@ -207,8 +250,9 @@ async def test_no_reservation_lapses_unpaid(alpha, stripe, open_yard, phone, wir
     await charger.connect()
     assert await charger.start(start["idTag"], 1000, at=began) == "Accepted"
     await charger.stop(41_000)
-    await late.reaches(state="done", cost="24.00", taken="20.00", written_off="4.00")
-    await until(alerts, ["4.00 EUR could not be taken from the visitor's card, and is written off"])
+    await late.reaches(state="done", cost="24.00", taken="20.00", discount="4.00")
+    assert (await invoice_content(alpha.db, 1)).paid == 20
+    await until(alerts, ["4.00 EUR could not be taken from the visitor's card"])
 
     # Nobody reviews it in time.
     await held.start(charger, 41_000)
@@ -259,9 +303,13 @@ async def test_a_prepaid_driver_tops_up(alpha, stripe, open_yard, phone, wire):
         await alpha.run("topup refund", id=driver.id)
     await alpha.run("topup refund", id=driver.id, amount="10")
     await until(lambda: alpha.column("topup list", "refunded"), ["10.00"])
+    stripe.sends_webhooks = False
     stripe.refund_by_hand(driver.intent, 150)
+    await alpha.clock.jump(3600)
     await until(lambda: alpha.column("topup list", "refunded"), ["11.50"])
 
+    with pytest.raises(Refused, match="no such refund"):
+        await alpha.run("topup refund", id=driver.id, transferred=True)
     stripe.refund_status = "failed"
     await alpha.run("topup refund", id=driver.id, amount="8")
     await until(lambda: len(stripe.refunds), 5)
@@ -270,6 +318,19 @@ async def test_a_prepaid_driver_tops_up(alpha, stripe, open_yard, phone, wire):
     (alert,) = await until(lambda: alpha.column("alert list", "text"))
     assert "refund of 8.00 EUR" in alert and len(stripe.refunds) == 5
     assert (driver.kept, (await balances(alpha))["driver-receivable"]) == (1400, "-8.00")
+    assert (await alpha.run("topup refund", id=driver.id, transferred=True))["refunded"] == "19.50"
+    await until(lambda: alpha.run("alert list"), [])
+
+    # Stripe pays out what it has kept, less its fees.
+    await alpha.run("provider set", iban=ACCOUNT)
+    await alpha.run("bank import", file=upload(camt([transfer("13.37", "STRIPE")]), "statement"))
+    before = await balances(alpha)
+    assert (before["card-payments"], before["bank"]) == ("14.00", "-8.00") and "driver-receivable" not in before
+    await alpha.run("bank match", id=1, payout_fees="0,63")
+    after = await balances(alpha)
+    assert (after["bank"], after["bank-fees"]) == ("5.37", "0.63") and "card-payments" not in after
+    await alpha.run("bank undo", id=1)
+    assert await balances(alpha) == before
 
 
 async def test_a_stranger_cannot_begin_payments_without_end(alpha, stripe, open_yard, phone, wire):

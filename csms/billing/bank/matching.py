@@ -100,7 +100,7 @@ async def _reverse(tx: AccountingTransaction, entry: StoredEntry, named: Sequenc
     original = await tx.db.fetchrow(
         f"""select e.id, e.fee from bank_entries e left join bank_entry_details d on d.entry_id = e.id
             where e.owner_id = $1 and e.day between $2::date - {_REVERSAL_DAYS} and $2 and e.state = 'booked'
-              and (e.amount, e.currency) = (-$3::numeric, $4) and e.reverses_id is null
+              and (e.amount, e.currency) = (-$3::numeric, $4) and e.reverses_id is null and e.payout_fees is null
               and not exists (select from bank_entries where reverses_id = e.id)
               and (exists (select from {MATCHED_SQL} where m.entry_id = e.id and y.invoice_id = any($5))
                    or d.details->>'end_to_end_id' = $6 and d.details->>'iban' = $7 and '' not in ($6, $7))

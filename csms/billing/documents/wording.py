@@ -20,6 +20,7 @@ LINE_NAMES = {
     "ROAMING": translatable("Charging at another provider"),
     "FEE": translatable("Monthly fee"),
     "ONE_OFF": translatable("One-off item"),
+    "DISCOUNT": translatable("Discount"),
     "SHARE": translatable("Share of the revenue"),
     "CHARGER_FEE": translatable("Fee for chargers"),
     "SESSION": translatable("Charging session"),

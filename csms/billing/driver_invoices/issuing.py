@@ -46,6 +46,8 @@ class DraftInvoice(NamedTuple):
     bills: Sequence[Row]  # from `bill_amounts`
     items: Sequence[InvoiceItem] = ()
     credit: Decimal | None = None  # a prepaid driver's, if it may not be enough for a receipt
+    card_payment_id: int | None = None  # a visitor's
+    by_card: Decimal | None = None  # what a visitor has paid. That is its amount, so we bear the rounding of its VAT
 
     @property
     def totals(self) -> list[VatTotal]:
@@ -104,9 +106,8 @@ async def issue_invoices(
     for draft, number in zip(drafts, await next_invoice_numbers(tx.db, owner_id, len(drafts)), strict=True):
         driver, totals = drivers[draft.driver_id], draft.totals
         buyer = driver_party(driver) | ({"mandate": None} if draft.driver_id in unusable else {})
-        # A visitor has paid exactly the bill, so we bear the rounding of its VAT.
-        is_visit = driver["kind"] == "visitors"
-        parts = [bill["gross"] for bill in draft.bills] if is_visit else [total.gross for total in totals]
+        is_visit = draft.by_card is not None
+        parts = [total.gross for total in totals] if draft.by_card is None else [draft.by_card]
         amounts.append(amount := sum(parts, Decimal(0)))
         is_prepaid = driver["prepaid"] and (draft.credit is None or draft.credit >= amount)
         is_receipt = amount >= 0 and (is_visit or is_prepaid)
@@ -124,6 +125,7 @@ async def issue_invoices(
             "parties": {"seller": seller_party(seller), "buyer": buyer},
             "credit_note": amount < 0,
             "receipt": is_receipt,
+            "card_payment_id": draft.card_payment_id,
             "totals": [total.model_dump(mode="json") for total in totals],
         }
         rows.append(row)

@@ -20,7 +20,9 @@ _INVOICE = """
     select i.*, (select kind = 'visitors' from drivers where id = i.driver_id) as to_visitor,
            array(select distinct earlier.invoiceid from invoice_bills own join bills c on c.id = own.bill_id
                  join invoice_bills credited on credited.bill_id = c.credits_id and credited.invoice_id <> i.id
-                 join invoices earlier on earlier.id = credited.invoice_id where own.invoice_id = i.id) as corrects
+                 join invoices earlier on earlier.id = credited.invoice_id where own.invoice_id = i.id
+                 union (select invoiceid from invoices where card_payment_id = i.card_payment_id and i.credit_note
+                        and receipt and id < i.id order by id desc limit 1)) as corrects
     from invoices i where i.id = $1"""
 
 
@@ -42,7 +44,7 @@ async def invoice_content(db: Db, invoice_id: int) -> InvoiceContent:
         kind="credit-note" if invoice["credit_note"] else "receipt" if invoice["receipt"] or to_visitor else "invoice",
         language=invoice["language"] or ENGLISH,
         issued_at=invoice["issued_at"].astimezone(zone),
-        period=_period(sessions, invoice["month"] if invoice["driver_id"] and not to_visitor else None),
+        period=_period(sessions, invoice["month"] if invoice["driver_id"] and not (to_visitor and sessions) else None),
         seller=seller,
         buyer={"country": buyer["country"]} if to_visitor else buyer,
         currency=currency,

@@ -7,14 +7,17 @@ from pydantic import Field
 from csms.accounts.ledger import driver_balances
 from csms.accounts.list_filters import driver_named
 from csms.auth.site_limits import wanted_sites
+from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.payments.entries import TypedAmount
 from csms.billing.session_billing import record_review
-from csms.billing.transaction import accounting_for
+from csms.billing.transaction import AccountingTransaction, accounting_for
 from csms.card_payments.accounts import CheckoutAccounts
+from csms.card_payments.booking import book_transfer
 from csms.card_payments.payments import PAYMENTS_DUE, mark_due
 from csms.card_payments.views import CardPaymentView, TopUpView, VisitView, top_up_views, visit_views
 from csms.card_payments.visits.charging import VISIT_SQL
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.messages import Message
 from csms.operations.declare import Context, Input, Role, operation
 from csms.operations.fields import Name, RowId
 from csms.operations.keyset import KeysetQuery
@@ -46,6 +49,7 @@ class CardRefund(OneCardPayment):
     """What to give back."""
 
     amount: TypedAmount | None = Field(None, description="The amount to refund. By default, all that is left.")
+    transferred: bool = Field(False, description="Book a refund that has failed as paid from your bank account.")
 
 
 class TopUpRefund(CardRefund):
@@ -59,7 +63,7 @@ class TopUpRefund(CardRefund):
     "GET /visits",
     Role.VIEWER,
     example="--site yard",
-    columns=["id", "created_at", "charger", "state", "energy_wh", "cost", "taken", "refunded", "written_off"],
+    columns=["id", "created_at", "charger", "state", "energy_wh", "cost", "taken", "refunded", "discount"],
     scope=SiteFiltered(site=SITE),
 )
 async def list_visits(ctx: Context, query: VisitQuery) -> list[VisitView]:
@@ -81,14 +85,16 @@ async def show_visit(ctx: Context, one: OneCardPayment) -> VisitView:
 async def refund_visit(ctx: Context, given: CardRefund) -> VisitView:
     """Give a visitor their money back. It is sent within a moment.
 
-    A full refund voids the charging session, and they get a credit note. A part is written off.
+    They get a credit note. A full refund also voids the charging session.
     """
     tx, visit = await accounting_for(ctx), await show_visit.function(ctx, given)
     if visit.state in ("paying", "starting", "charging"):
         raise Conflict("visit-not-over", id=visit.id)
     theirs = f"""select s.id from {VISIT_SQL}
                  where v.id = $1 and s.driver_id = p.driver_id and s.review is distinct from 'void'"""
-    if given.amount is None and (session_id := await ctx.db.fetchval(theirs, visit.id)):
+    if given.transferred:
+        await _book_as_transferred(ctx, tx, visit, given.amount)
+    elif given.amount is None and (session_id := await ctx.db.fetchval(theirs, visit.id)):
         await record_review(tx, [session_id], "void", None)
         await mark_due(ctx.db, "id = $1", visit.id)
         ctx.publish_after_commit(PAYMENTS_DUE, None)
@@ -114,8 +120,12 @@ async def list_top_ups(ctx: Context, query: TopUpQuery) -> list[TopUpView]:
 @operation("topup refund", "POST /top-ups/{id}/refund", Role.FINANCE, example="17")
 async def refund_top_up(ctx: Context, given: TopUpRefund) -> TopUpView:
     """Give a top-up back to the card that paid it. It is sent within a moment."""
-    await accounting_for(ctx)
+    tx = await accounting_for(ctx)
     for top_up in await top_up_views(ctx.db, "p.id = $1", given.id):
+        if given.transferred:
+            await _book_as_transferred(ctx, tx, top_up, given.amount)
+            ctx.publish_after_commit(ACCESS_CHANGED, None)
+            return (await top_up_views(ctx.db, "p.id = $1", given.id))[0]
         amount = await _ask_for_refund(ctx, top_up, given.amount)
         driver_id = await ctx.db.fetchval("select driver_id from card_payments where id = $1", top_up.id)
         owes = sum(each.owes for each in await driver_balances(ctx.db, driver_id) if each.currency == top_up.currency)
@@ -123,6 +133,19 @@ async def refund_top_up(ctx: Context, given: TopUpRefund) -> TopUpView:
             raise Conflict("top-up-is-used", driver=top_up.driver)
         return top_up.model_copy(update={"to_refund": amount})
     raise NotFound("no-such-top-up", id=given.id)
+
+
+async def _book_as_transferred(
+    ctx: Context, tx: AccountingTransaction, payment: CardPaymentView, amount: Decimal | None
+) -> None:
+    """Settle a refund that the provider has turned down. One whose outcome is unknown may still reach the card."""
+    (row,) = await ctx.db.fetch("select * from card_payments where id = $1 for no key update", payment.id)
+    is_refused = row["problem"] and Message.of(row["problem"]).code in ("checkout-refund-fails", "checkout-refused")
+    if not (is_refused and payment.to_refund) or amount not in (None, payment.to_refund):
+        raise Conflict("refund-has-not-failed", field="transferred")
+    await book_transfer(tx, row, payment.to_refund)
+    await mark_due(ctx.db, "id = $1", payment.id)
+    ctx.publish_after_commit(PAYMENTS_DUE, None)
 
 
 async def _ask_for_refund(ctx: Context, payment: CardPaymentView, amount: Decimal | None) -> Decimal:
@@ -134,7 +157,10 @@ async def _ask_for_refund(ctx: Context, payment: CardPaymentView, amount: Decima
     )
     if row["provider"] is None:
         raise Conflict("checkout-not-connected")
-    left, step = payment.taken - payment.refunded, ctx.part(CheckoutAccounts).opened(row).step(payment.currency)
+    left, step = (
+        payment.taken - payment.refunded - payment.disputed,
+        ctx.part(CheckoutAccounts).opened(row).step(payment.currency),
+    )
     if payment.to_refund:
         raise Conflict("refund-under-way")
     if not left:

@@ -52,6 +52,7 @@ class PaymentStatus(NamedTuple):
     lapses_at: datetime | None = None  # when the card's issuer frees what is held
     taken: Decimal = Decimal(0)
     refunded: Decimal = Decimal(0)  # also what is on its way
+    disputed: Decimal = Decimal(0)  # what the card's issuer has taken back, for now or for good
     refunds: int = 0
     failed_refunds: int = 0
     email: str | None = None
@@ -71,6 +72,9 @@ class PaymentProvider(Protocol):
 
     def read_webhook(self, body: bytes, headers: Mapping[str, str], secret: str) -> list[str] | None:
         """Return the ids of the checkouts and payments that a webhook is about, or None if it is not signed."""
+
+    async def changed_since(self, since: datetime) -> list[str]:
+        """Return the ids of the payments whose refunds or disputes have changed since a time."""
 
     async def open_checkout(self, order: CheckoutOrder) -> Checkout:
         """Make the page for an order."""

@@ -28,13 +28,21 @@ _NAME = "Stripe"
 _TIMEOUT = aiohttp.ClientTimeout(total=20)
 _SIGNATURE_SECONDS = 300
 _SHORTEST_HOLD = timedelta(days=4, hours=18)  # of any card online; for a charge that does not state its own
+_LATER_EVENTS = [
+    "charge.refunded",
+    "refund.failed",
+    "refund.updated",
+    "charge.dispute.created",
+    "charge.dispute.closed",
+    "charge.dispute.funds_withdrawn",
+    "charge.dispute.funds_reinstated",
+]
 _EVENTS: list[Any] = [
     "checkout.session.completed",
     "checkout.session.expired",
     "payment_intent.succeeded",
     "payment_intent.canceled",
-    "charge.refunded",
-    "refund.failed",
+    *_LATER_EVENTS,
 ]
 _STATES: dict[str, PaymentState] = {"requires_capture": "held", "succeeded": "taken", "canceled": "closed"}
 # Where Stripe's unit is not that of ISO 4217 (docs.stripe.com/currencies).
@@ -98,6 +106,17 @@ class Stripe:
         except (stripe.SignatureVerificationError, ValueError, LookupError, TypeError):
             return None
 
+    async def changed_since(self, since: datetime) -> list[str]:
+        """Return the PaymentIntents in the events, which Stripe keeps for 30 days."""
+        with _as_failure():
+            first = await self._api.events.list_async(
+                {"created": {"gte": int(since.timestamp())}, "types": _LATER_EVENTS, "limit": 100}
+            )
+            found = [
+                event.to_dict()["data"]["object"].get("payment_intent") async for event in first.auto_paging_iter()
+            ]
+        return [*filter(None, found)]
+
     async def open_checkout(self, order: CheckoutOrder) -> Checkout:
         """Make a Checkout Session, for cards and the wallets that hold them."""
         with _as_failure():
@@ -148,7 +167,7 @@ class Stripe:
         return status._replace(email=(session.get("customer_details") or {}).get("email"))
 
     async def look_at_payment(self, payment_id: str) -> PaymentStatus:
-        """Return the status of a PaymentIntent, with its refunds."""
+        """Return the status of a PaymentIntent, with its refunds and disputes."""
         with _as_failure():
             intent = (
                 await self._api.payment_intents.retrieve_async(payment_id, {"expand": ["latest_charge"]})
@@ -163,10 +182,18 @@ class Stripe:
                 lapses_at = datetime.fromtimestamp(stated, UTC) if stated else paid_at + _SHORTEST_HOLD
                 return status._replace(paid_at=paid_at, lapses_at=lapses_at)
             refunds = (await self._api.refunds.list_async({"payment_intent": payment_id, "limit": 100})).data
+            disputes = []
+            if charge.get("disputed"):
+                disputes = (await self._api.disputes.list_async({"payment_intent": payment_id, "limit": 100})).data
         good = [each.amount for each in refunds if each.status not in ("failed", "canceled")]
+        taken = intent.get("amount_received", intent["amount"])
+        # An inquiry withdraws nothing, and a dispute that is won has been paid back.
+        withdrawn = [each.amount for each in disputes if sum(move.amount for move in each.balance_transactions) < 0]
+        disputed = min(sum(withdrawn), taken - sum(good))
         return status._replace(
             paid_at=paid_at,
-            taken=from_units(intent.get("amount_received", intent["amount"]), currency.upper()),
+            taken=from_units(taken, currency.upper()),
+            disputed=from_units(disputed, currency.upper()),
             refunded=from_units(sum(good), currency.upper()),
             refunds=len(refunds),
             failed_refunds=len(refunds) - len(good),

@@ -10,7 +10,17 @@ from csms.tariffs.wording import with_vat
 
 # From one check to the next, and then until the charger has stopped, also if it must be asked twice.
 STOP_TAKES = timedelta(seconds=90)
+_RATING_TOLERANCE = 1.1  # as for the voltage
 _ROUNDING_UNITS = 4  # each line of a bill is rounded
+
+
+def most_watts(rated_watts: float, energy_wh: Decimal, took: timedelta) -> float:
+    """Return the power to reckon with.
+
+    A charger far above its rating is a DC charger that nobody has declared. Its latest reading may not count yet.
+    """
+    average = float(energy_wh) / (max(took, STOP_TAKES) / timedelta(hours=1))
+    return 2 * average if average > _RATING_TOLERANCE * rated_watts else rated_watts
 
 
 def most_cost(tariff: Tariff, so_far: Decimal, watts: float, unseen: timedelta, hourly: Decimal | None) -> Decimal:

@@ -13,12 +13,12 @@ from csms.authorization.authorizations import record
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.decision import Decision, TokenStatus
 from csms.card_payments.moves import PaymentClaim
-from csms.card_payments.visits.budget import STOP_TAKES, most_cost
+from csms.card_payments.visits.budget import STOP_TAKES, most_cost, most_watts
 from csms.db.pool import Db, Row, transaction
 from csms.fleet.lookup import lookup_charger
 from csms.services import Services
 from csms.sessions.cost.session_costs import costs_where
-from csms.sessions.energy.readings import RATED_WATTS_SQL
+from csms.sessions.energy.readings import RATED_WATTS_SQL, energy_so_far
 from csms.sessions.flags import HELD_SQL
 from csms.sessions.remote import RemoteRefused, connector_uses, start_remotely
 from csms.sessions.supervisor import REVIEW_WANTED
@@ -170,7 +170,7 @@ async def _follow(services: Services, visit: Row) -> VisitProgress:
     if visit["state"] != "held" or now < visit["lapses_at"] - TAKE_BEFORE:
         return VisitProgress(None, again_seconds)
     # Without its stop, nobody knows how much it has used.
-    known = await _cost_so_far(pool, visit["session_id"]) if visit["has_stop"] else None
+    known, _ = await _so_far(pool, visit["session_id"]) if visit["has_stop"] else (None, None)
     guess = (visit["amount"] if known is None else known) if visit["is_theirs"] else Decimal(0)
     return VisitProgress(PaymentClaim(guess, is_final=False), again_seconds)
 
@@ -184,16 +184,20 @@ async def _reason_to_stop(db: Db, visit: Row, now: datetime) -> str | None:
     tariff = (await load_versions(db, [unpriced["tariff_version_id"]])).get(unpriced["tariff_version_id"])
     if tariff is None:  # its start is still being stored
         return None
-    so_far = await _cost_so_far(db, visit["session_id"])
+    so_far, energy_wh = await _so_far(db, visit["session_id"])
+    watts = most_watts(unpriced["watts"], energy_wh, unpriced["length"] - unpriced["unseen"])
     unseen = unpriced["length" if so_far is None else "unseen"]
     if not _has_caught_up(visit, now) and unpriced["read_at"] < visit["online_changed_at"]:
         unseen = timedelta(0)  # newer readings are on their way
-    most = most_cost(tariff, so_far or Decimal(0), unpriced["watts"], unseen + STOP_TAKES, unpriced["hourly"])
+    most = most_cost(tariff, so_far or Decimal(0), watts, unseen + STOP_TAKES, unpriced["hourly"])
     return "reserve-used" if most > visit["amount"] else None
 
 
-async def _cost_so_far(db: Db, session_id: int) -> Decimal | None:
-    return next((cost.gross for _, cost in await costs_where(db, "s.id = $1", session_id)), None)
+async def _so_far(db: Db, session_id: int) -> tuple[Decimal | None, Decimal]:
+    """Return the cost, if it has one, and the energy."""
+    for session, cost in await costs_where(db, "s.id = $1", session_id):
+        return cost.gross, energy_so_far(session).energy_wh
+    return None, Decimal(0)
 
 
 def _has_caught_up(visit: Row, now: datetime) -> bool:

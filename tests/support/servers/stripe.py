@@ -1,4 +1,4 @@
-"""A stand-in for Stripe, written from its API reference: Checkout, holds, refunds, idempotency keys and webhooks."""
+"""A stand-in for Stripe, written from its API reference: Checkout, holds, refunds, disputes, idempotency and events."""
 
 import asyncio
 import hmac
@@ -25,7 +25,7 @@ class StripeStandIn:
     def __init__(self, clock):
         self.clock, self.fault, self.sends_webhooks = clock, lambda _call: None, True
         self.sessions, self.intents, self.refunds, self.endpoints = {}, {}, [], {}
-        self.calls, self.events, self.refund_status = [], [], "succeeded"
+        self.events, self.disputes, self.refund_status = [], {}, "succeeded"
         self._answers, self._ids, self._sending = {}, itertools.count(1), set()
 
     async def serve(self, stack):
@@ -40,6 +40,8 @@ class StripeStandIn:
             ("POST", "payment_intents/{id}/cancel", self._cancel),
             ("POST", "refunds", self._refund),
             ("GET", "refunds", self._list_refunds),
+            ("GET", "disputes", self._list_disputes),
+            ("GET", "events", self._list_events),
             ("POST", "webhook_endpoints", self._add_endpoint),
             ("GET", "webhook_endpoints", self._list_endpoints),
             ("DELETE", "webhook_endpoints/{id}", self._remove_endpoint),
@@ -68,7 +70,19 @@ class StripeStandIn:
     def kept(self, intent):
         """What the card has paid in the end."""
         own = [each for each in self.refunds if each["payment_intent"] == intent["id"] and each["status"] != "failed"]
-        return intent["amount_received"] - sum(each["amount"] for each in own)
+        moves = self.disputes.get(intent["id"], {}).get("balance_transactions", [])
+        return intent["amount_received"] - sum(each["amount"] for each in own) + sum(each["amount"] for each in moves)
+
+    def dispute(self, intent):
+        amount, intent["latest_charge"]["disputed"] = self.kept(intent), True
+        dispute = self._new("du", "dispute", payment_intent=intent["id"], amount=amount, status="needs_response")
+        self.disputes[intent["id"]] = dispute | {"balance_transactions": [{"amount": -amount}]}
+        self._announce("charge.dispute.created", dispute)
+
+    def win_dispute(self, intent):
+        (dispute := self.disputes[intent["id"]])["balance_transactions"].append({"amount": dispute["amount"]})
+        dispute["status"] = "won"
+        self._announce("charge.dispute.closed", dispute)
 
     def refund_by_hand(self, intent, amount):
         assert self._refund({"payment_intent": intent["id"], "amount": amount})[0] == 200
@@ -87,7 +101,6 @@ class StripeStandIn:
     def _handler(self, call):
         async def handle(request):
             form, name = dict(await request.post()) | dict(request.query), call.__name__.lstrip("_")
-            self.calls.append(name)
             if (given := request.headers["Authorization"]) != f"Bearer {KEY}":
                 status, body = refusal(401, f"Invalid API Key provided: {given[7:]}")
             elif (fault := self.fault(name)) == "down":
@@ -174,6 +187,13 @@ class StripeStandIn:
 
     def _list_refunds(self, form):
         return self._list([each for each in self.refunds if each["payment_intent"] == form.get("payment_intent")])
+
+    def _list_disputes(self, form):
+        return self._list([self.disputes[form["payment_intent"]]])
+
+    def _list_events(self, form):
+        kinds = [value for name, value in form.items() if name.startswith("types[")]
+        return self._list([e for e in self.events if e["type"] in kinds and e["created"] >= int(form["created[gte]"])])
 
     def _add_endpoint(self, form):
         events = [value for name, value in form.items() if name.startswith("enabled_events")]

@@ -6,12 +6,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from csms.accounts.ledger import Payer
+from csms.accounts.ledger import LedgerAccount, Payer
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.billing.bank.booking import ENTRIES_SQL, INTO_ACCOUNT_SQL, MATCHED_SQL, StoredEntry, set_aside, undo_match
 from csms.billing.bank.by_hand import MatchTarget, invoice_for, match_batch, match_targets
 from csms.billing.bank.importing import UNDONE
+from csms.billing.bank.payouts import book_payout, undo_payout
 from csms.billing.bank.suggestions import PAYER_NAME_SQL, MatchSuggestion, suggestions_for
+from csms.billing.payments.entries import TypedAmount
 from csms.billing.transaction import accounting_for
 from csms.common.errors import Conflict, Invalid, NotFound
 from csms.common.messages import Message
@@ -51,6 +53,9 @@ class BankMatch(OneBankEntry):
     payment: list[RowId] = Field([], max_length=100, description="The id of a payment that is booked already.")
     rejected: list[Text] = Field(
         [], max_length=1000, description="For a batch of debits: an invoice whose debit the bank left out."
+    )
+    payout_fees: Annotated[TypedAmount, Field(ge=0)] | None = Field(
+        None, description="For a payout of card payments: the fees that the payment provider has kept, or 0."
     )
     ignore_rest: bool = Field(False, description="Leave the rest of the amount unbooked, such as the rent.")
     anyway: bool = Field(False, description="Book it even if it looks like a payment that is booked already.")
@@ -118,7 +123,8 @@ async def match_bank_entry(ctx: Context, given: BankMatch) -> BankEntry:
     tx, row = await accounting_for(ctx), await _find(ctx, given.id)
     if row["state"] == "booked":
         raise Conflict("bank-entry-is-booked", entry=given.id)
-    if bool(given.rejected) == bool(given.invoice or given.driver or given.payment):
+    has_payers = bool(given.invoice or given.driver or given.payment)
+    if sum([has_payers, bool(given.rejected), given.payout_fees is not None]) != 1:
         raise Invalid("bank-match-needs-target")
     entry, targets = StoredEntry.of(row), list[MatchTarget]()
     for name, amount in map(_with_amount, given.invoice):
@@ -130,7 +136,9 @@ async def match_bank_entry(ctx: Context, given: BankMatch) -> BankEntry:
         if not (driver_id := await ctx.db.fetchval(query, entry.owner_id, name)):
             raise NotFound("no-such-driver", name=name, field="driver")
         targets.append(MatchTarget(Payer(driver_id=driver_id), None, amount))
-    if given.rejected:
+    if given.payout_fees is not None:
+        await book_payout(tx, entry, given.payout_fees)
+    elif given.rejected:
         await match_batch(tx, entry, [await invoice_for(ctx.db, entry, name) for name in given.rejected])
     else:
         await match_targets(tx, entry, targets, given.payment, ignore_rest=given.ignore_rest, anyway=given.anyway)
@@ -159,6 +167,8 @@ async def undo_bank_entry(ctx: Context, one: OneBankEntry) -> BankEntry:
     tx, row = await accounting_for(ctx), await _find(ctx, one.id)
     if reversal := await ctx.db.fetchval("select id from bank_entries where reverses_id = $1", one.id):
         raise Conflict("bank-entry-is-booked", entry=reversal)
+    if row["payout_fees"] is not None:
+        await undo_payout(tx, StoredEntry.of(row), row["payout_fees"])
     if row["state"] != "unmatched":
         await undo_match(tx, StoredEntry.of(row), row["fee"])
         reason = UNDONE if row["state"] == "booked" else None
@@ -193,12 +203,13 @@ async def _view(db: Db, row: Row) -> BankEntry:
             from {MATCHED_SQL} where m.entry_id = $1 order by y.id""",
         entry.id,
     )
+    names = [each["invoice"] or each["payer"] for each in payments]
     return BankEntry(
         **{name: row[name] for name in ("id", "day", "amount", "currency", "state")},
-        fee=as_price(row["fee"], entry.currency),
+        fee=as_price(row["payout_fees"] or row["fee"], entry.currency),
         **{name: getattr(entry.transaction, name) or None for name in ("original", "name", "iban", "text")},
         reason=row["reason"] and Message(row["reason"]),
-        booked_to=[*dict.fromkeys(each["invoice"] or each["payer"] for each in payments)][:5],
+        booked_to=[*dict.fromkeys(names)][:5] if row["payout_fees"] is None else [LedgerAccount.CARD_PAYMENTS],
         payments=[MatchedPayment(**each) for each in payments],
         suggestions=await suggestions_for(db, entry) if row["state"] == "unmatched" else [],
     )

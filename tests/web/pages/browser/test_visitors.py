@@ -17,6 +17,8 @@ async def test_a_stranger_pays_and_a_driver_tops_up(alpha, wire, new_page, desk,
     await page.get_by_role("button", name="Pay by card").click()
     await page.get_by_role("button", name="Pay", exact=True).click()  # on another origin, which the policy must allow
     (start,) = await until(lambda: charger.sent("RemoteStartTransaction"))
+    await expect(page.get_by_role("button", name="Cancel the start")).to_be_visible(timeout=15_000)
+    await check_page(page, "visitor-starting")
     await charger.start(start["idTag"], at=clock.stamp())
     await clock.jump(1800)
     await charger.report(6000)
