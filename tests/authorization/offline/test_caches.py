@@ -119,6 +119,14 @@ async def test_credit_that_runs_out_and_comes_back(alpha, connect, clock):
     await until(lambda: charger.hardware.knows_offline("T0"), seconds=15)
 
 
+async def test_a_driver_who_is_blocked_for_a_debt_is_listed_only_with_an_emergency_vehicle(alpha, connect):
+    await alpha.db.execute("update drivers set overdue = true")
+    await alpha.run("priority grant", token="T1", level=1)
+    charger = await connect()
+    await alpha.tell("sync-list")
+    assert charger.hardware.local_list == {"T1"}
+
+
 async def test_a_list_follows_a_tokens_first_and_last_moment(alpha, connect, clock):
     await alpha.run("token set", id="T0", valid_from=clock.stamp(-1), valid_until=clock.stamp(-2))
     charger = await connect(version="2.0.1")
