@@ -27,7 +27,7 @@ DRIVERS_SQL = """select d.*, owner_label(d.owner_id) as owner,
                  from (select * from drivers where kind = 'driver') d"""
 # What the role finance alone may change, and what it may change as well as the operator.
 FINANCE_FIELDS = frozenset({"iban", "bic", "mandate", "mandate_date", "paid_by", "with_rent"})
-_SHARED_FIELDS = frozenset({"name", "address", "country", "vat_id", "employer_email"})
+_SHARED_FIELDS = frozenset({"name", "legal_name", "address", "country", "vat_id", "employer_email"})
 _NOT_COLUMNS = frozenset({"group"})
 
 
@@ -48,6 +48,9 @@ class DriverFields(OneDriver):
     group: Names | None = Field(None, description="Their groups. A new name adds one.")
     language: LanguageCode | None = Field(
         None, description="The language of their page, emails and statements, such as de. By default, their browser's."
+    )
+    legal_name: Annotated[Text | None, Unaudited] = Field(
+        None, description="Their name on invoices and for the bank, if you know them by another, such as Flat 12."
     )
     address: Annotated[Text | None, Unaudited] = Field(
         None, description="Their address for invoices, with commas between its lines."
@@ -84,6 +87,7 @@ class Driver(Output):
     groups: list[str]
     prepaid: bool
     language: str | None
+    legal_name: str | None
     address: str | None
     country: str | None
     vat_id: str | None

@@ -36,7 +36,7 @@ def driver_party(driver: Row) -> dict[str, str | None]:
     """Return a driver's details as an invoice stores them."""
     names = ("address", "country", "vat_id", "reference", "iban", "mandate")
     with_rent = {"with_rent": "yes"} if driver["with_rent"] else {}
-    return {"legal_name": driver["name"]} | {name: driver[name] for name in names} | with_rent
+    return {"legal_name": driver["legal_name"] or driver["name"]} | {name: driver[name] for name in names} | with_rent
 
 
 def missing_details(details: Mapping[str, Any] | Row, *, needs_vat_id: bool) -> list[str]:

@@ -27,6 +27,7 @@ DRIVERS = Layout(
         "name": "(driver|resident)(name)?|fullname|navn|naam",
         "email": "e?mail(address|adresse)?|epost",
         "address": "(postal|billing|invoice)address|adresse|anschrift|adres",
+        "legal_name": "accountholder|kontoinhaber",
         "country": "countrycode|land|pays",
         "vat_id": "vat(number|no)|ustid(nr)?",
         "iban": "iban(number|nummer|no|nr)",
@@ -44,7 +45,7 @@ class DriverFile(DatedSheetInput):
     file: Upload = Field(
         description="A CSV file or a workbook with the column name. "
         "It may also have email, reference, group, prepaid, with_rent, language, "
-        "address, country, vat_id, iban, bic, mandate, mandate_date, employer_email and paid_by."
+        "legal_name, address, country, vat_id, iban, bic, mandate, mandate_date, employer_email and paid_by."
     )
 
 

@@ -38,7 +38,8 @@ async def suggestions_for(db: Db, entry: StoredEntry) -> list[MatchSuggestion]:
     named = [each for each in await named_invoices(db, entry) if each["currency"] == entry.currency]
     drivers = await db.fetch(
         """select id, name, iban is not distinct from $2 as has_iban from drivers
-           where owner_id = $1 and kind = 'driver' and (iban = $2 or squeezed(name) = any($3)) order by 3 desc, id""",
+           where owner_id = $1 and kind = 'driver'
+             and (iban = $2 or squeezed(name) = any($3) or squeezed(legal_name) = any($3)) order by 3 desc, id""",
         entry.owner_id,
         told.iban,
         [p for text in (told.name, " ".join(told.name.split()[::-1]), told.text) for p in phrases(text) if len(p) > 2],

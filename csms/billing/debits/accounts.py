@@ -62,7 +62,7 @@ async def debtor_accounts(db: Db, owner_id: int, driver_id: int | None = None) -
 async def _accounts(db: Db, driver_ids: Sequence[int]) -> list[DebtorAccount]:
     earlier = await _earlier_debits(db, driver_ids)
     drivers = await db.fetch(
-        f"""select id, name, address, country, iban, bic, mandate, mandate_date,
+        f"""select id, name, legal_name, address, country, iban, bic, mandate, mandate_date,
                    case when mandate is null then 0 else {_BALANCE_SQL} end as balance, {_PENDING_SQL} as pending
             from drivers d where id = any($1) and kind <> 'visitors' order by lower(name)""",
         driver_ids,

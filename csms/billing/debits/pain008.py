@@ -56,7 +56,7 @@ def _add_debit(entry: Element, end_to_end_id: str, debit: PlannedDebit, terms: C
     _add_mandate(_add(entry, "DrctDbtTx/MndtRltdInf"), debit)
     _add_bank(entry, "DbtrAgt", debtor.bic if (needs_address := sepa.needs_address(debtor.iban, terms.iban)) else None)
     party = _add(entry, "Dbtr")
-    _add(party, "Nm", sepa.plain_text(debtor.name, 70) or invoice.payment_reference)
+    _add(party, "Nm", sepa.plain_text(debtor.legal_name or debtor.name, 70) or invoice.payment_reference)
     if needs_address and (address := sepa.postal_address(debtor.address, debtor.country)):
         place = _add(party, "PstlAdr")
         _add(place, "PstCd", address.postcode)

@@ -46,6 +46,7 @@ class DebtorAccount(NamedTuple):
     pending: Decimal  # also for invoices that were paid in another way meanwhile
     invoices: Sequence[OpenInvoice]  # oldest first, as are the debits
     earlier: Sequence[EarlierDebit]
+    legal_name: str | None = None
 
 
 class CollectionTerms(NamedTuple):

@@ -15,7 +15,8 @@ from csms.power.priority_record.timing import Timing
 # The query for each section of the file, about the driver $1. Amounts are text, as everywhere in the API.
 _SECTIONS = {
     "driver": """select name, email, reference, prepaid, with_rent, language, browser_language, page,
-                        address, country, vat_id, iban, bic, mandate, mandate_date, overdue as blocked_for_debt,
+                        legal_name, address, country, vat_id, iban, bic, mandate, mandate_date,
+                        overdue as blocked_for_debt,
                         employer_email, (select name from drivers e where e.id = drivers.payer_id) as paid_by,
                         exists (select from drivers_to_notify where driver_id = $1) as wants_email,
                         (select max(number) from account_numbers where driver_id = $1) as debtor_number

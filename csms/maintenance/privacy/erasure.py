@@ -26,7 +26,7 @@ from csms.sessions.cost.session_costs import spent_by_driver
 _DELETED_FROM = """driver_group_members former_group_members fees driver_needs drivers_to_notify vehicle_requests
                    away_charges"""
 _EMPTIED = """email reference language browser_language address country vat_id iban mandate mandate_date
-              bic employer_email"""
+              bic employer_email legal_name"""
 _HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
                        where id in (select token_id from token_holders where driver_id = $1)
                          and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""

@@ -94,13 +94,16 @@ async def test_no_owner_is_passed_over_and_a_bank_account_and_a_creditor_id_are_
     bank = {"iban": OUR_IBAN, "creditor_id": CREDITOR_ID}
     await alpha.run("owner add", name="oak", **bank)
     await alpha.run("driver add", name="Flat 1", iban=IBAN, mandate="M1", mandate_date="2026-10-01", owner="oak")
+    await alpha.run("driver set", name="Flat 1", legal_name="Quay AS")
     await alpha.run("fee add", name="bay", driver="Flat 1", amount="5", currency="EUR", vat="0", owner="oak")
     await alpha.clock.jump(31 * 86400)
     await alpha.run("month close", month="2027-01", owner="oak")
     with pytest.raises(Refused, match="with --owner: oak"):
         await alpha.run("debit create")
     file = await alpha.run("debit create", owner="oak")
-    assert valid_file(await alpha.download("debit get", id=file["id"]))("Cdtr/Nm") == ["oak"]
+    texts = valid_file(await alpha.download("debit get", id=file["id"]))
+    assert (texts("Cdtr/Nm"), texts("Dbtr/Nm")) == (["oak"], ["Quay AS"])
+    assert (await alpha.run("invoice show", id=file["debits"][0]["number"]))["buyer"]["legal_name"] == "Quay AS"
 
 
 async def test_a_list_names_employers_who_are_further_down_in_it(alpha):

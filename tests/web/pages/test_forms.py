@@ -61,7 +61,7 @@ STORED = {
         {"email": "one@example.org", "reference": "2-12", "prepaid": "yes", "group": ["night", "staff"]}
         | {"language": "fr", "rename": "Driver 1", "employer_email": "fleet@example.org", "paid_by": "Driver 0"}
         | {"address": "Quay 2", "country": "NO", "vat_id": "NO2", "iban": "NO9386011117947", "bic": "DNBANOKK"}
-        | {"mandate": "M1", "mandate_date": "2020-01-31", "with_rent": "yes"},
+        | {"mandate": "M1", "mandate_date": "2020-01-31", "with_rent": "yes", "legal_name": "Quay AS"},
     ),
     "driver need": ({"name": "Driver 1"}, {"kwh": "12.5", "by": "07:30"}),
     "driver notices": ({"name": "Driver 1"}, {"wanted": "yes"}),
