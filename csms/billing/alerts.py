@@ -11,11 +11,16 @@ from csms.tariffs.ocpi import Tariff
 from csms.tariffs.seller import LIABLE_SQL, PROVIDER, Seller, seller_of
 from csms.tariffs.versions import version_sql
 
+_FAILED_DOCUMENT = """select invoiceid from documents_to_make join invoices i on i.id = invoice_id
+                      where retry_at is not null and seller_lacks = '{}' and buyer_lacks = '{}' order by i.id limit 1"""
+
 
 async def billing_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     """Return the billing alerts that should be open now."""
     seller = await seller_of(db, PROVIDER)
     found = await _disputes(db) | await _zones(db) | await _tariffs(db, now) | await _details(db, seller)
+    if failed := await db.fetchval(_FAILED_DOCUMENT):
+        found[AlertType.PDF_FAILS, "provider"] = Message("invoice-pdf-fails", invoice=failed)
     for each in await open_authorizations(db, now, only_unstopped=True):
         subject = f"authorization {each.id} at {each.peer}"
         found[AlertType.REFUSED_AT_PEER, subject] = Message("refused-token-charging-at-peer", peer=each.peer)

@@ -15,6 +15,7 @@ _PATTERNS: dict[str, str] = {
     AlertType.ZONE_IN_DOUBT: r"site (?P<site>.+)|(?P<provider>.+)",
     AlertType.SIGNATURES: r"site (?P<site>.+)|(?P<provider>.+)",
     AlertType.DETAILS_MISSING: r"peer (?P<peer>.+)|owner (?P<owner>.+)|(?P<provider>.+)",
+    AlertType.PDF_FAILS: r"(?P<provider>.+)",
     AlertType.VAT_UNKNOWN: r"tariff (?P<tariff>.+)",
     AlertType.DEBIT: r"debit (?P<debit>\d+)",
     AlertType.PRICES_MISSING: r"(?P<prices>.+)",

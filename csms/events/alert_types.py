@@ -28,6 +28,7 @@ class AlertType(StrEnum):
     DISPUTED = "invoice-disputed"
     ZONE_IN_DOUBT = "time-zone-in-doubt"
     DETAILS_MISSING = "invoice-details-missing"
+    PDF_FAILS = "invoice-pdf-fails"
     VAT_UNKNOWN = "vat-unknown"
     DEBIT = "direct-debit"
     PRICES_MISSING = "prices-missing"

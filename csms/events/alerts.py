@@ -20,6 +20,7 @@ HEALTH_ALERTS = (
     AlertType.DISPUTED,
     AlertType.ZONE_IN_DOUBT,
     AlertType.DETAILS_MISSING,
+    AlertType.PDF_FAILS,
     AlertType.VAT_UNKNOWN,
     AlertType.DEBIT,
     AlertType.PRICES_MISSING,

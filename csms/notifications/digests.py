@@ -44,6 +44,7 @@ TYPE_NAMES: dict[str, Message] = {
     AlertType.DISPUTED: Message("alert-type-invoice-disputed"),
     AlertType.ZONE_IN_DOUBT: Message("alert-type-time-zone-in-doubt"),
     AlertType.DETAILS_MISSING: Message("alert-type-invoice-details-missing"),
+    AlertType.PDF_FAILS: Message("alert-type-invoice-pdf-fails"),
     AlertType.VAT_UNKNOWN: Message("alert-type-vat-unknown"),
     AlertType.SIGNATURES: Message("alert-type-signed-readings"),
     AlertType.DEBIT: Message("alert-type-direct-debit"),

@@ -5,9 +5,12 @@ import pytest
 
 from csms.billing.model import Bill, ResaleTerms
 from csms.billing.settlements.sums import Charges, SettledBills, add_up
+from tests.support.clients.visitor import Visitor
 from tests.support.clients.wire import agree
 from tests.support.money import charge, page_text, picked
-from tests.support.provider import PASSWORD, Refused
+from tests.support.pdfs import IBAN, attached_xml, pdf_text, xml_values
+from tests.support.provider import PASSWORD, Refused, upload
+from tests.support.sample_data.bank_files import camt, transfer
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
 
@@ -66,7 +69,7 @@ def test_an_owners_driver_pays_what_a_peers_bill_costs_that_owner(owners_vat, pr
     assert (terms.net_of(bill), terms.vat_on(bill)) == (net, vat)
 
 
-async def test_whose_card_works_where(alpha, elm, wire):
+async def test_whose_card_works_where(alpha, elm, wire, stack):
     names = "ALPHA", "elm", "oak"
 
     def answer(action, payload):
@@ -82,6 +85,12 @@ async def test_whose_card_works_where(alpha, elm, wire):
         await alpha.run("reservation add", charger="elm", token="ALPHA")
     with pytest.raises(Refused):
         await alpha.run("session start", charger="elm", token="oak")
+    stack.push_async_callback((phone := Visitor(alpha)).http.close)
+    await phone.get((await alpha.run("driver link", name="elm's driver"))["link"])
+    await phone.get("/me/")
+    assert [(await phone.post(f"/me/charge?code={name}")).status for name in names] == [409, 303, 409]
+    assert [len(each.sent("RemoteStartTransaction")) for each in chargers] == [0, 1, 0]
+    await alpha.run("tariff add", name="plain", owner="oak", currency="EUR", per_kwh="0.30")  # others' VAT is no hint
     for owner in ("elm", "oak"):
         await alpha.run("owner set", name=owner, guests=True)
     assert await accepted() == [["ALPHA"], ["ALPHA", "elm"], ["ALPHA", "oak"]]
@@ -93,6 +102,8 @@ async def test_whose_card_works_where(alpha, elm, wire):
     cleared = len(chargers[2].sent("ClearCache"))
     await alpha.run("owner set", name="oak", guests=False)
     await until(lambda: len(chargers[2].sent("ClearCache")) > cleared)
+    with pytest.raises(Refused, match="only its own staff"):
+        await alpha.run("priority grant", api_key=elm, token="elm", level="1")
     await alpha.run("priority grant", token="oak", level="1")
     assert await accepted() == [["ALPHA", "oak"], ["ALPHA", "elm", "oak"], ["oak"]]
     await alpha.run("charger set", id="elm", local_list=True)
@@ -151,6 +162,7 @@ async def test_two_months_of_settlements(alpha, beta, elm, wire, clock):
     assert (await alpha.run("month show", month="2026-12"))["not_closed"] == ["oak", "ALPHA"]
     second = await alpha.run("settlement show", id=first["id"] + 1)
     assert picked([second], *sums) == [("-3.00", "-3.60", "-0.30", "2.00", "0.00", "8.04", "-11.64", "owner")]
+    assert Decimal(second["share_percent"]) == 10
     assert await alpha.run("settlement show", id=first["id"]) == first | {"unpaid": "0.00"}
     assert await balances(alpha, api_key=elm) == {
         "bank": "6.24",
@@ -173,3 +185,53 @@ async def test_two_months_of_settlements(alpha, beta, elm, wire, clock):
     await alpha.run("owner add", name="new")
     with pytest.raises(Refused, match="closed already"):
         await alpha.run("month close", month="2026-11", owner="new")
+
+
+class TestWithMail:
+    @pytest.fixture
+    async def settings_of_alpha(self, inbox, loans):
+        return await inbox.settings(loans)
+
+    async def test_settlements_in_two_currencies_are_mailed_and_paid_through_the_bank(self, alpha, elm, wire, inbox):
+        async def imported(*entries):
+            return [*(await alpha.run("bank import", file=upload(camt(entries)))).values()]
+
+        async def unpaid():
+            return picked(await alpha.run("settlement list", api_key=elm), "currency", "balance", "unpaid")
+
+        await alpha.run("provider set", iban=IBAN)
+        await alpha.run("tariff add", name="francs", owner="elm", currency="CHF", per_kwh="0.50")
+        await alpha.run("site add", name="alp", owner="elm", tariff="francs")
+        await alpha.run("charger add", id="alp", site="alp", password=PASSWORD)
+        terms = {"share": "10", "fee": "5", "fee_currency": "EUR", "email": "elm@example.org"}
+        await alpha.run("owner set", name="elm", guests=True, **terms)
+        await charge(await wire("elm"), "ALPHA", 40_000, *NOVEMBER)
+        await charge(await wire("alp"), "elm", 20_000, *NOVEMBER)
+        await alpha.clock.jump(86_400)
+        await alpha.run("month close", month="2026-11", owner="ALPHA")
+        await alpha.run("month close", month="2026-11")
+        # 12.00 are collected, less 1.20 and 5.00; in francs there is only the share of 10.00. Each has 20 % VAT.
+        assert await unpaid() == [("EUR", "6.96", "6.96"), ("CHF", "-1.20", "1.20")]
+        assert "It is for November 2026" in (await inbox.take()).get_body().get_content()
+        assert "Period 1 Nov 2026 \N{EN DASH} 30 Nov 2026" in pdf_text(await alpha.download("invoice print", id=2))
+
+        assert await imported(transfer("14.40", "for the car", day="2026-12-01")) == [0, 1, 0]
+        (entry,) = await alpha.run("bank list")
+        assert not any(each["payment"] for each in entry["suggestions"])  # a set-off of as much was not a transfer
+        assert await imported(transfer("-6.96", "ELM-202611-EUR", day="2026-12-01")) == [1, 0, 0]
+        assert await imported(transfer("1.20", "ELM-202611-CHF", day="2026-12-01", currency="CHF")) == [1, 0, 0]
+        assert await unpaid() == [("EUR", "6.96", "0.00"), ("CHF", "-1.20", "0.00")]
+        with pytest.raises(Refused, match="has booked this amount already"):
+            await alpha.run("settlement pay", id=2, amount="6.96")
+
+        # 10.80 are taken back, and the invoice is for 5.00 less 0.90, with VAT.
+        await alpha.run("session correct", id=1, kwh="10")
+        await alpha.clock.jump(31 * 86_400)
+        await alpha.run("month close", month="2026-12", owner="elm")
+        assert (await unpaid())[0] == ("EUR", "-15.72", "15.72")
+        pdf = await alpha.download("settlement print", id=3, invoice=True)
+        assert "Total €4.92 Correction of an earlier settlement €10.80 To pay €15.72" in pdf_text(pdf)
+        assert xml_values(attached_xml(pdf), "DuePayableAmount") == ["15.72"]
+        assert "Elm Ltd" not in await alpha.column("reminder list", "driver")
+        assert await imported(transfer("15.72", "Invoice ALPHA-000004", day="2027-01-01")) == [1, 0, 0]
+        assert (await unpaid())[0] == ("EUR", "-15.72", "0.00")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import timedelta
 from decimal import Decimal
 
+from csms.accounts.ledger import LedgerAccount
 from csms.billing.bank.booking import INTO_ACCOUNT_SQL, StoredEntry
 from csms.billing.bank.formats.model import squeezed
 from csms.billing.bank.references import is_distinctive, numbers_in
@@ -16,7 +17,7 @@ _CLOSE_DAYS, _NEAR_DAYS, _FAR_DAYS = 5, 14, 60
 async def loose_payments(db: Db, entry: StoredEntry, condition: str, *values: object) -> list[Row]:
     """Return the payments `y` that no entry has, and this one could be, the nearest in time first.
 
-    The condition's values begin at $5.
+    A set-off or a card payment never passed through the account. The condition's values begin at $5.
     """
     return await db.fetch(
         f"""select y.*, {INTO_ACCOUNT_SQL} as into_account, paid_on, abs(paid_on - $3::date) as days_apart,
@@ -26,6 +27,8 @@ async def loose_payments(db: Db, entry: StoredEntry, condition: str, *values: ob
             where y.owner_id = $1 and y.currency = $2 and not y.write_off and ({condition})
               and y.month >= date_trunc('month', $3::date - {_FAR_DAYS})::date and {INTO_ACCOUNT_SQL} * $4::numeric > 0
               and not exists (select from bank_matches where payment_id = y.id)
+              and exists (select from ledger_entries where payment_id = y.id and owner_id = $1
+                          and '{LedgerAccount.BANK}' in (debit, credit))
             order by days_apart, y.id limit 1000""",
         entry.owner_id,
         entry.currency,

@@ -24,11 +24,12 @@ def due_into_account(invoice: Row) -> Decimal:
 
 
 async def named_invoices(db: Db, entry: StoredEntry) -> list[Row]:
-    """Return the owner's invoices whose payment reference or number is in an entry, oldest first."""
+    """Return the owner's invoices whose payment reference, number or settlement is in an entry, oldest first."""
     told = entry.transaction
     return await db.fetch(
         """select * from invoices
-           where owner_id = $1 and (payment_reference = any($2) or squeezed(invoiceid) = any($3)) order by id""",
+           where owner_id = $1 and (payment_reference = any($2) or squeezed(invoiceid) = any($3) or id = any(array(
+               select invoice_id from settlements where squeezed(document->>'reference') = any($3)))) order by id""",
         entry.owner_id,
         payment_references(told.text) + payment_references(told.end_to_end_id),
         numbers_in(told.text) + numbers_in(told.end_to_end_id),

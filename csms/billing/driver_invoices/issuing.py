@@ -97,7 +97,16 @@ def _has_amounts(draft: DraftInvoice) -> bool:
 async def issue_invoices(
     tx: AccountingTransaction, owner_id: int, month: date, drafts: Sequence[DraftInvoice]
 ) -> list[int]:
-    """Number and store invoices of one owner, and post what they add to their bills in a month. Return their ids."""
+    """Issue invoices of one owner in a month, and return their ids."""
+    keys = await store_invoices(tx, owner_id, month, drafts)
+    await finish_invoices(tx, keys, [draft.driver_id for draft in drafts])
+    return keys
+
+
+async def store_invoices(
+    tx: AccountingTransaction, owner_id: int, month: date, drafts: Sequence[DraftInvoice]
+) -> list[int]:
+    """Number and store invoices, and post what they add to their bills. `finish_invoices` must follow."""
     seller, today = await seller_of(tx.db, owner_id), tx.now.astimezone(tx.zone).date()
     driver_ids = [draft.driver_id for draft in drafts]
     drivers = {row["id"]: row for row in await tx.db.fetch("select * from drivers where id = any($1)", driver_ids)}
@@ -122,7 +131,7 @@ async def issue_invoices(
             "month": month,
             "issued_at": tx.now,
             "due_on": today + timedelta(days=seller.payment_days) if amount > 0 and not is_receipt else None,
-            "parties": {"seller": seller_party(seller), "buyer": buyer},
+            "parties": {"seller": seller_party(seller), "buyer": buyer, "timezone": tx.zone.key},
             "credit_note": amount < 0,
             "receipt": is_receipt,
             "card_payment_id": draft.card_payment_id,
@@ -140,10 +149,14 @@ async def issue_invoices(
     await insert_rows(tx.db, "invoice_items", item_rows)
     await ledger.post(tx.db, [transfer for each in issued for transfer in _transfers(*each, month)], tx.now)
     await announce(tx, EventType.DRIVER_INVOICE_ISSUED, keys)
+    return keys
+
+
+async def finish_invoices(tx: AccountingTransaction, keys: Sequence[int], driver_ids: Sequence[int]) -> None:
+    """Work out what new invoices ask these drivers to pay, and have their PDFs made."""
     await update_owed(tx, driver_ids)
     await record_balances(tx.db, keys)
     await queue_documents(tx.db, keys)
-    return keys
 
 
 def _transfers(invoice_id: int, draft: DraftInvoice, amount: Decimal, month: date) -> list[LedgerTransfer]:

@@ -85,7 +85,7 @@ async def create_invoice(
     A peer disputes an amount that is not the sum of the bills. So the amount stays that sum, and we bear the rounding.
     """
     (peer,) = await tx.db.fetch("select * from peers where id = $1", peer_id)
-    parties = {"seller": seller_party(await seller_of(tx.db, PROVIDER)), "buyer": party(peer)}
+    parties = {"seller": seller_party(await seller_of(tx.db, PROVIDER)), "buyer": party(peer), "timezone": tx.zone.key}
     bills, month = await bill_amounts(tx.db, "b.id = any($1)", bill_ids), tx.month(tx.now)
     totals = invoice_totals((amount for bill in bills for amount in rated_amounts(bill)), invoice.currency)
     row = dict(invoice, issued_at=invoice.issued_at or tx.now, direction="sent", peer_id=peer_id, month=month)

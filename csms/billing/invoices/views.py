@@ -21,6 +21,8 @@ _FOR_THE_PEER_TO_MEND |= {"invoice-total-differs", "offline-bill-unknown-user"}
 # Pairs of the invoice `own` and the credit note `note` that corrects it.
 _CORRECTIONS = """invoice_bills own join bills c on c.credits_id = own.bill_id
                   join invoice_bills note on note.bill_id = c.id and note.invoice_id <> own.invoice_id"""
+# The month that the invoice `i` is for. An owner's is booked in a later one if the operator has closed its own first.
+INVOICED_MONTH_SQL = "coalesce((select month from settlements where invoice_id = i.id), i.month)"
 
 
 class InvoiceView(Output):

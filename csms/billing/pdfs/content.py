@@ -56,7 +56,7 @@ class InvoiceContent(NamedTuple):
     items: Sequence[InvoiceLine] = ()
     due_on: date | None = None
     payment_reference: str | None = None
-    paid: Decimal = Decimal(0)  # or credited
+    paid: Decimal = Decimal(0)  # or credited. Negative: a settlement takes back what an earlier one credited
     paid_by_card: bool = False
     older_debt: Decimal = Decimal(0)
     corrects: Sequence[str] = ()

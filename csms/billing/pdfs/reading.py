@@ -6,18 +6,18 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from csms.billing.invoices.vat import RatedAmount, VatTotal, rated_amounts, vat_totals
-from csms.billing.invoices.views import bills_on
+from csms.billing.invoices.views import INVOICED_MONTH_SQL, bills_on
 from csms.billing.parties import complete_parties
 from csms.billing.pdfs.content import InvoiceContent, InvoicedSession, InvoiceLine
 from csms.common.money import as_price
-from csms.db.installation import provider_zone
 from csms.db.pool import Db, Row
 from csms.languages.codes import ENGLISH
 from csms.tariffs.date_fields import month_after
 
 _MEASURED_UNITS = "kWh", "h"
-_INVOICE = """
-    select i.*, (select kind = 'visitors' from drivers where id = i.driver_id) as to_visitor,
+_INVOICE = f"""
+    select i.*, {INVOICED_MONTH_SQL} as for_month, coalesce(i.parties->>'timezone', provider_zone()) as zone,
+           (select kind = 'visitors' from drivers where id = i.driver_id) as to_visitor,
            array(select distinct earlier.invoiceid from invoice_bills own join bills c on c.id = own.bill_id
                  join invoice_bills credited on credited.bill_id = c.credits_id and credited.invoice_id <> i.id
                  join invoices earlier on earlier.id = credited.invoice_id where own.invoice_id = i.id
@@ -28,8 +28,8 @@ _INVOICE = """
 
 async def invoice_content(db: Db, invoice_id: int) -> InvoiceContent:
     """Return what an invoice says. Raises DetailsMissing while a party's legal details are not known."""
-    (invoice,), zone = await db.fetch(_INVOICE, invoice_id), await provider_zone(db)
-    bills = await bills_on(db, invoice_id)
+    (invoice,) = await db.fetch(_INVOICE, invoice_id)
+    bills, zone = await bills_on(db, invoice_id), ZoneInfo(invoice["zone"])
     items = await db.fetch("select * from invoice_items where invoice_id = $1 order by id", invoice_id)
     amount, currency, to_visitor = invoice["amount"], invoice["currency"], bool(invoice["to_visitor"])
     totals = [VatTotal(**total) for total in invoice["totals"]] if invoice["totals"] else vat_totals(bills)
@@ -39,12 +39,13 @@ async def invoice_content(db: Db, invoice_id: int) -> InvoiceContent:
     bills = sorted(bills, key=lambda bill: (bill["charged_by"] or "", bill["started_at"], bill["id"]))
     sessions = [_session(bill, zone, to_peer=invoice["peer_id"] is not None) for bill in bills]
     owed = 0 if to_visitor else invoice["owed_at_issue"]
+    is_monthly = invoice["driver_id"] and not (to_visitor and sessions)
     return InvoiceContent(
         number=invoice["invoiceid"],
         kind="credit-note" if invoice["credit_note"] else "receipt" if invoice["receipt"] or to_visitor else "invoice",
         language=invoice["language"] or ENGLISH,
         issued_at=invoice["issued_at"].astimezone(zone),
-        period=_period(sessions, invoice["month"] if invoice["driver_id"] and not (to_visitor and sessions) else None),
+        period=_period(sessions, invoice["for_month"] if is_monthly else None),
         seller=seller,
         buyer={"country": buyer["country"]} if to_visitor else buyer,
         currency=currency,

@@ -81,6 +81,7 @@ def session_heading(session: InvoicedSession, language: Language) -> str:
         place,
         not has_energy_line and _kwh(session.energy_wh, language),
         session.driver,
+        session.billid,
         session.is_credit and _("Cancels an earlier bill"),
     ]
     return " · ".join(part for part in parts if part)
@@ -150,7 +151,8 @@ def _sums(invoice: InvoiceContent, language: Language) -> Iterator[tuple[str, De
     if invoice.paid and invoice.kind == "receipt":
         yield _("Paid by card") if invoice.paid_by_card else _("Paid in advance"), invoice.paid
     elif invoice.paid:
-        yield _("Already paid or credited"), -invoice.paid
+        label = _("Already paid or credited") if invoice.paid > 0 else _("Correction of an earlier settlement")
+        yield label, -invoice.paid
         yield _("To pay"), invoice.remaining
 
 

@@ -25,6 +25,11 @@ _LAST_GAP = """
     where day > coalesce((select payments_checked_on from owners where id = $1), '-infinity')
       and exists (select from statements where (account, currency) = (s.account, s.currency) and day < s.day)
       and not exists (select from statements where closing in (s.opening, s.before_new) and day <= s.day)"""
+# The day of the last settlement that took back a set-off, and had no invoice on which to ask for it.
+_REOPENED_SQL = """(select max(issued_at at time zone provider_zone())::date from settlements
+                    where owner_id = d.stands_for and currency = i.currency
+                      and (document->>'collected_gross')::numeric < 0
+                      and (document->>'invoiced_gross')::numeric <= 0)"""
 _MAYBE_PAID_SQL = """exists (
     select from bank_entries e left join bank_entry_details t on t.entry_id = e.id
     where e.state = 'unmatched' and e.owner_id = i.owner_id and e.currency = i.currency and e.amount > 0
@@ -63,7 +68,7 @@ async def overdue_invoices(db: Db, owner_id: int, today: date, driver_id: int | 
                    r.block_on, d.email, i.issued_at, pdf.made_at,
                    greatest(i.due_on, (pdf.made_at at time zone provider_zone())::date,
                             (select max(returned_at at time zone provider_zone())::date from debits
-                             where invoice_id = i.id)) as late_since,
+                             where invoice_id = i.id), {_REOPENED_SQL}) as late_since,
                    exists (select from debits where driver_id = d.id and state = 'pending') as is_pending,
                    (select {balance_sql(LedgerAccount.DRIVER_RECEIVABLE)} from ledger_entries
                     where driver_id = d.id and currency = i.currency) as balance,

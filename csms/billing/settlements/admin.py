@@ -6,6 +6,7 @@ from pydantic import Field
 
 from csms.accounts.ledger import Payer
 from csms.accounts.payer_accounts import owner_account
+from csms.billing.bank.later_payments import require_not_imported
 from csms.billing.documents.language import InLanguage, document_language
 from csms.billing.documents.rendering import printable_page
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference, valid_amount
@@ -56,6 +57,7 @@ class SettlementPayment(OneSettlement):
         "", description="A reference, such as the bank's. Each is booked once."
     )
     on: DayOrTime | None = Field(None, description="The day of the payment. By default, today.")
+    anyway: bool = Field(False, description="Record it even if a part has been paid with this reference already.")
 
 
 @operation(
@@ -105,7 +107,9 @@ async def pay_settlement(ctx: Context, given: SettlementPayment) -> Settlement:
     if (paid_at := to_utc(given.on, tx.zone) if given.on else ctx.now) > ctx.now:
         raise Invalid("payment-in-future", field="on")
     account_id, received = await owner_account(ctx.db, row["owner_id"]), -amount if row["balance"] > 0 else amount
-    await require_new_reference(tx, given.reference, received, "driver_id", account_id)
+    if not given.anyway:
+        await require_new_reference(tx, given.reference, received, "driver_id", account_id)
+        await require_not_imported(tx, received, "driver_id", account_id, paid_at)
     payment = Payment("received", received, currency, paid_at, given.reference)
     await book_payment(tx, payment, Payer(driver_id=account_id))
     return Settlement.model_validate(settlement_fields(await find_settlement(ctx.db, given.id)))

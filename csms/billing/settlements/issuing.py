@@ -10,7 +10,6 @@ from csms.accounts.inserts import insert_rows
 from csms.accounts.ledger import LedgerReference, Payer
 from csms.accounts.payer_accounts import owner_account
 from csms.billing.admin.statements import kwh
-from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.settlements.posting import invoice_owner, post_settlement
 from csms.billing.settlements.sums import Charges, SettledBills, add_up
 from csms.billing.settlements.views import ChargerRevenue, SettlementDocument, SettlementParty, SiteRevenue
@@ -104,17 +103,15 @@ async def _issue(
         raise Conflict("settlement-needs-owners-vat")
     account_id = await owner_account(tx.db, owner_id)
     reference = f"{terms['invoice_prefix']}-{month:%Y%m}-{currency}"
-    if sums.collected_gross:  # first, so that the invoice asks only for what is left
-        set_off = Payment("received", sums.collected_gross, currency, tx.now, reference)
-        await book_payment(tx, set_off, Payer(driver_id=account_id), set_off_in=month)
-    invoice_id = await invoice_owner(tx, account_id, month, currency, sums)
+    invoice_id = await invoice_owner(tx, account_id, month, currency, sums, reference)
     at_sites = [row for row in bills if row["kind"] != "away"]
     chargers = _by_charger(at_sites, uptimes, currency)
+    shares = {row["share"] for row in at_sites} or {terms["share"]}
     document = SettlementDocument(
         **dict(sums),
         reference=reference,
         kwh=_amounts(at_sites, currency)["kwh"],
-        share_percent=terms["share"],
+        share_percent=shares.pop() if len(shares) == 1 else None,
         chargers_in_use=in_use,
         invoice=await tx.db.fetchval("select invoiceid from invoices where id = $1", invoice_id),
         parties=[_party(operator, operator.provider_id), _party(owner, terms["name"])],

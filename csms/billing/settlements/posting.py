@@ -8,22 +8,27 @@ from datetime import date
 
 from csms.accounts import ledger
 from csms.accounts.ledger import LedgerAccount, LedgerReference, LedgerTransfer, Payer
-from csms.billing.driver_invoices.issuing import DraftInvoice, InvoiceItem, issue_invoices
+from csms.billing.driver_invoices.issuing import DraftInvoice, InvoiceItem, finish_invoices, store_invoices
+from csms.billing.payments.entries import Payment, book_payment
 from csms.billing.settlements.sums import SettlementSums
 from csms.billing.transaction import AccountingTransaction
 from csms.tariffs.seller import PROVIDER
 
 
 async def invoice_owner(
-    tx: AccountingTransaction, account_id: int, month: date, currency: str, sums: SettlementSums
+    tx: AccountingTransaction, account_id: int, month: date, currency: str, sums: SettlementSums, reference: str
 ) -> int | None:
-    """Issue the invoice for what an owner owes, and return its id. There is none if nothing is owed."""
+    """Invoice what an owner owes, and set off what it is owed. Return the invoice's id, if there is one."""
     amounts = {"SHARE": sums.share, "FEE": sums.fee, "CHARGER_FEE": sums.charger_fees, "ROAMING": sums.roaming}
     items = [InvoiceItem(kind, None, net, sums.invoiced_vat_percent) for kind, net in amounts.items() if net]
-    if not items:
-        return None
-    (invoice_id,) = await issue_invoices(tx, PROVIDER, month, [DraftInvoice(account_id, currency, [], items)])
-    return invoice_id
+    keys = await store_invoices(tx, PROVIDER, month, [DraftInvoice(account_id, currency, [], items)] if items else [])
+    if sums.collected_gross:
+        # What corrections take back is owed on this invoice. Otherwise it would reopen one that is long due.
+        owed_on = keys[0] if sums.collected_gross < 0 < sums.invoiced_gross else None
+        set_off = Payment("received", sums.collected_gross, currency, tx.now, reference)
+        await book_payment(tx, set_off, Payer(driver_id=account_id), owed_on, set_off_in=month)
+    await finish_invoices(tx, keys, [account_id])
+    return keys[0] if keys else None
 
 
 async def post_settlement(

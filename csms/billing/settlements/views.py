@@ -59,7 +59,7 @@ class SettlementDocument(SettlementSums):
 
     reference: str
     kwh: Money
-    share_percent: Money
+    share_percent: Money | None = Field(description="Null if its bills have different ones.")
     chargers_in_use: int
     invoice: str | None = Field(description="The number of the operator's invoice to the owner.")
     parties: list[SettlementParty] = Field(description="The operator, and then the owner.")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import date
 
 from csms.billing.debits.accounts import debit_notices
+from csms.billing.invoices.views import INVOICED_MONTH_SQL
 from csms.billing.pdfs.store import file_name
 from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.common.messages import Message
@@ -36,14 +37,15 @@ async def queue_invoice_mails(services: Services, mailer: Mailer) -> None:
 async def deliver_invoice(services: Services, mailer: Mailer, message: OutboxMessage) -> Receipt:
     """Send an invoice, and record whether that worked."""
     db, now = services.pool, services.clock.now()
-    query = f"""select i.*, i.invoiceid as number, pdf, {WITH_RENT_SQL} as with_rent
+    query = f"""select i.*, i.invoiceid as number, pdf, {WITH_RENT_SQL} as with_rent, {INVOICED_MONTH_SQL} as for_month
                 from invoices i join invoice_documents on invoice_id = i.id where i.id = $1"""
     (invoice,) = await db.fetch(query, message.body["key"])
     to, number = await find_recipient(db, invoice["driver_id"]), invoice["number"]
     kind = "mail-credit-note" if invoice["credit_note"] else "mail-receipt" if invoice["receipt"] else "mail-invoice"
     subject = Message(kind, number=number, provider=to.seller_name)
     amount = to.language.money(abs(invoice["amount"]), invoice["currency"])
-    paragraphs = [Message("mail-attached", subject=subject, month=to.language.month(invoice["month"]), amount=amount)]
+    month = to.language.month(invoice["for_month"])
+    paragraphs = [Message("mail-attached", subject=subject, month=month, amount=amount)]
     paragraphs += await _payment(db, invoice, to, await local_day(db, now))
     attachments = [Attachment(file_name(number), "application/pdf", invoice["pdf"])]
     attachments += await report_files(db, invoice["driver_id"], invoice["month"], to.language)

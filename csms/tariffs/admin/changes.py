@@ -81,7 +81,8 @@ def _build(name: str, flags: TariffFlags, now: datetime, later: datetime | None 
 
 async def _why_vat_is_expected(db: Db) -> Message | None:
     """Return the reason to think that a tariff without VAT is a slip, if there is one."""
-    if (await own_seller(db)).liable_for_vat:
+    if (seller := await own_seller(db)).liable_for_vat:
         return Message("vat-expected-of-provider")
-    with_vat = "select from tariff_versions where ocpi @? '$.elements[*].price_components[*].vat ? (@ > 0)'"
-    return Message("vat-expected-by-other-prices") if await db.fetchval(f"select exists ({with_vat})") else None
+    with_vat = """select true from tariff_versions v join tariffs t on t.id = v.tariff_id
+                  where t.owner_id = $1 and ocpi @? '$.elements[*].price_components[*].vat ? (@ > 0)' limit 1"""
+    return Message("vat-expected-by-other-prices") if await db.fetchval(with_vat, seller.owner_id) else None

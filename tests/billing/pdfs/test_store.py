@@ -45,11 +45,13 @@ async def test_pdfs_wait_for_our_details_and_then_say_what_was_true_at_issue(alp
         await alpha.run("invoice print", id="ALPHA-000001")
 
     await alpha.run("driver pay", name="Driver 0", amount="6.20")
+    await alpha.run("provider set", timezone="Pacific/Auckland")  # where the day of issue would be another
     await alpha.run("driver erase", name="Driver 2", anyway=True)
     await alpha.run("provider set", **DETAILS, creditor_id="DE98ZZZ09999999999")
     await until(lambda: documents(alpha, "2026-12"), [3, 0, 0])
     november, december, by_debit = [await alpha.download("invoice print", id=f"alpha-00000{n}") for n in (1, 2, 3)]
     assert "Total €3.60 Already paid or credited -€1.00 To pay €2.60" in pdf_text(november)
+    assert "Issued 2 Jan 2027" in pdf_text(november)
     assert "Energy 10 kWh 0.30 20% 3.00" in pdf_text(november)
     assert "T0" not in pdf_text(november) + attached_xml(november).decode()
     reference = (await alpha.run("driver invoices", name="Driver 0"))[0]["payment_reference"]
@@ -99,8 +101,12 @@ async def test_a_process_makes_many_and_neither_a_bad_invoice_nor_its_death_hold
         patch.setattr(renderer.PdfRenderer, "render", killed_at_the_fourth)
         await alpha.run("month close", month="2026-12")
         await until(lambda: documents(alpha, "2026-12"), [4, 0, 2])
+        patch.setattr(renderer.PdfRenderer, "render", render)
+        await clock.jump(300)
+        (text,) = await until(lambda: alpha.column("alert list", "text", search="invoice-pdf-fails"))
+        assert "ALPHA-000002" in text
     assert "Invoice ALPHA-000006" in pdf_text(await alpha.download("invoice print", id=6))
-    await clock.jump(60)
+    await clock.jump(86_400)
     await until(lambda: documents(alpha, "2026-12"), [6, 0, 0])
 
 
