@@ -36,7 +36,12 @@ async def test_setting_up_refuses_what_is_missing_and_keeps_the_keys_secret(alph
     assert "Pay by card" not in (await phone().scan()).text
 
     await alpha.run("visit open", **opening, tariff="guests")
-    assert "Pay by card" in (await phone().scan()).text
+    form = (await (visitor := phone()).scan()).form
+    assert (await visitor.post(visitor.code, **form | {"terms": "1 5.00"})).status == 409
+    stripe.fault = lambda _: "down"
+    statuses = [(await visitor.post(visitor.code, **form)).status for _ in range(15)]
+    assert statuses == [409] * 14 + [429]  # a stranger cannot begin payments without end
+    await alpha.clock.jump(130)
     await alpha.run("group add", name="ambulances")
     await alpha.run("bay add", charger="CP0", connector=1, group="ambulances")
     page = await (visitor := phone()).scan()
@@ -48,6 +53,7 @@ async def test_setting_up_refuses_what_is_missing_and_keeps_the_keys_secret(alph
     stored = await alpha.db.fetchval("select a::text from checkout_accounts a")
     shown = json.dumps([await alpha.run(command) for command in ("checkout list", "audit list")]) + caplog.text
     assert not any(secret in stored + shown for secret in (KEY, endpoint["secret"]))
+    await until(lambda: alpha.db.fetchval("select count(due_at) from card_payments"), 0)
     await alpha.run("checkout disconnect")
     assert await alpha.run("visit sites") == []
 
@@ -123,6 +129,7 @@ class TestWithMail:
         assert await balances(alpha) == {}
 
 
+@pytest.mark.slow
 async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, stripe, open_yard, phone, simulated, stack):
     await alpha.run("tariff add", name="dear", currency="EUR", per_kwh="2", per_hour="10", vat="20")
     await alpha.run("visit open", site="yard", reserve="8", tariff="dear")
@@ -144,7 +151,8 @@ async def test_the_charge_stops_before_the_reserved_amount_runs_out(alpha, strip
     await assert_books_agree(alpha, stripe)
 
 
-async def test_a_charge_is_stopped_by_its_silence_but_not_by_a_slow_clock(alpha, open_yard, phone, wire):
+async def test_a_charge_is_stopped_in_time_whatever_its_charger_is_like(alpha, open_yard, phone, wire):
+    # Its clock is slow, and it sends no readings.
     charger, visitor = await wire(), phone()
     await visitor.pay()
     (start,) = await until(lambda: charger.sent("RemoteStartTransaction"))
@@ -153,11 +161,13 @@ async def test_a_charge_is_stopped_by_its_silence_but_not_by_a_slow_clock(alpha,
         await charger.drop()
         await alpha.clock.jump(minutes * 60)
         await charger.connect(boot=False)
-        await alpha.clock.sleep(75)
+        await alpha.clock.jump(61)
+        await alpha.clock.sleep(1)
         assert bool(charger.sent("RemoteStopTransaction")) == stops
+    await charger.stop(1000)
+    await charger.drop()
 
-
-async def test_a_fast_charger_that_nobody_has_declared_and_that_does_not_stop(alpha, stripe, open_yard, phone, wire):
+    # Nobody has declared that it is a DC charger, and it does not stop.
     charger, visitor, wh = await wire(version="2.0.1"), phone(), 0
     await visitor.pay()
     (start,) = await until(lambda: charger.sent("RequestStartTransaction"))
@@ -323,7 +333,10 @@ async def test_a_prepaid_driver_tops_up(alpha, stripe, open_yard, phone, wire):
 
     # Stripe pays out what it has kept, less its fees.
     await alpha.run("provider set", iban=ACCOUNT)
-    await alpha.run("bank import", file=upload(camt([transfer("13.37", "STRIPE")]), "statement"))
+    entries = [transfer(amount, day=alpha.clock.now().date()) for amount in ("13.37", "25.50", "-8")]
+    await alpha.run("bank import", file=upload(camt(entries), "statement"))
+    # The refund has gone through the bank. The top-up has not, so a transfer of its amount is another payment.
+    assert [len(each) for each in await alpha.column("bank list", "suggestions")] == [1, 0, 0]
     before = await balances(alpha)
     assert (before["card-payments"], before["bank"]) == ("14.00", "-8.00") and "driver-receivable" not in before
     await alpha.run("bank match", id=1, payout_fees="0,63")
@@ -331,11 +344,3 @@ async def test_a_prepaid_driver_tops_up(alpha, stripe, open_yard, phone, wire):
     assert (after["bank"], after["bank-fees"]) == ("5.37", "0.63") and "card-payments" not in after
     await alpha.run("bank undo", id=1)
     assert await balances(alpha) == before
-
-
-async def test_a_stranger_cannot_begin_payments_without_end(alpha, stripe, open_yard, phone, wire):
-    await wire()
-    form = (await (visitor := phone()).scan()).form
-    assert (await visitor.post(visitor.code, **form | {"terms": "1 5.00"})).status == 409
-    statuses = [(await visitor.post(visitor.code, **form)).status for _ in range(16)]
-    assert statuses == [303] * 14 + [429] * 2 and len(stripe.sessions) == 14

@@ -24,7 +24,8 @@ async def loose_payments(db: Db, entry: StoredEntry, condition: str, *values: ob
                    exists (select from debits where invoice_id = y.invoice_id
                                                 and y.id in (payment_id, return_payment_id)) as is_debit
             from payments y, cast(y.paid_at at time zone (select provider_zone()) as date) paid_on
-            where y.owner_id = $1 and y.currency = $2 and not y.write_off and ({condition})
+            where y.owner_id = $1 and y.currency = $2 and not y.write_off and y.card_payment_id is null
+              and ({condition})
               and y.month >= date_trunc('month', $3::date - {_FAR_DAYS})::date and {INTO_ACCOUNT_SQL} * $4::numeric > 0
               and not exists (select from bank_matches where payment_id = y.id)
               and exists (select from ledger_entries where payment_id = y.id and owner_id = $1
