@@ -78,6 +78,11 @@ async def set_driver(ctx: Context, changes: DriverChanges) -> Driver:
         columns["mandate_date"] = None
     drivers.require_roles(ctx, changes.model_dump(exclude_none=True))
     drivers.check_mandate(ctx, driver.model_dump() | columns)
+    if changes.with_rent:  # all their invoices are now paid with the rent, and none of those blocks
+        columns["overdue"] = False
+        lift = """update reminders set blocks = false, block_on = null
+                  where invoice_id in (select id from invoices where driver_id = $1)"""
+        await ctx.db.execute(lift, driver.id)
     settings = ", ".join(f"{name} = ${n}" for n, name in enumerate(columns, 2))
     with unless_taken(Message("driver-exists", name=changes.rename)):
         await ctx.db.execute(f"update drivers set {settings} where id = $1", driver.id, *columns.values())

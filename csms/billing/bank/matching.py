@@ -10,6 +10,7 @@ from csms.billing.bank.earlier_payments import booked_before, by_typed_reference
 from csms.billing.bank.formats.model import squeezed
 from csms.billing.bank.references import is_distinctive, numbers_in, payment_references, spread
 from csms.billing.payments.entries import MAX_BEYOND_BALANCE
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.billing.transaction import AccountingTransaction
 from csms.common.money import from_euros, round_money
 from csms.db.pool import Db, Row
@@ -27,9 +28,9 @@ async def named_invoices(db: Db, entry: StoredEntry) -> list[Row]:
     """Return the owner's invoices whose payment reference, number or settlement is in an entry, oldest first."""
     told = entry.transaction
     return await db.fetch(
-        """select * from invoices
-           where owner_id = $1 and (payment_reference = any($2) or squeezed(invoiceid) = any($3) or id = any(array(
-               select invoice_id from settlements where squeezed(document->>'reference') = any($3)))) order by id""",
+        f"""select i.*, {WITH_RENT_SQL} as with_rent from invoices i
+            where owner_id = $1 and (payment_reference = any($2) or squeezed(invoiceid) = any($3) or id = any(array(
+                select invoice_id from settlements where squeezed(document->>'reference') = any($3)))) order by id""",
         entry.owner_id,
         payment_references(told.text) + payment_references(told.end_to_end_id),
         numbers_in(told.text) + numbers_in(told.end_to_end_id),
@@ -91,7 +92,7 @@ async def _room_beyond(db: Db, entry: StoredEntry, invoice: Row) -> Decimal:
     owes = sum((each.owes for each in balances if each.currency == entry.currency), Decimal(0))
     if entry.paid < 0:
         return max(-owes, Decimal(0))
-    if invoice["direction"] == "received":
+    if invoice["direction"] == "received" or invoice["with_rent"]:
         return Decimal(0)
     return max(owes, Decimal(0)) + from_euros(MAX_BEYOND_BALANCE, entry.currency)
 

@@ -8,6 +8,7 @@ from csms.billing.bank.booking import StoredEntry
 from csms.billing.bank.earlier_payments import of_same_amount
 from csms.billing.bank.matching import named_invoices
 from csms.billing.bank.references import phrases
+from csms.billing.rent.invoices import WITH_RENT_SQL
 from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.operations.declare import Output
@@ -37,7 +38,7 @@ async def suggestions_for(db: Db, entry: StoredEntry) -> list[MatchSuggestion]:
         return []
     named = [each for each in await named_invoices(db, entry) if each["currency"] == entry.currency]
     drivers = await db.fetch(
-        """select id, name, iban is not distinct from $2 as has_iban from drivers
+        """select id, name, iban is not distinct from $2 as has_iban, with_rent from drivers
            where owner_id = $1 and kind = 'driver'
              and (iban = $2 or squeezed(name) = any($3) or squeezed(legal_name) = any($3)) order by 3 desc, id""",
         entry.owner_id,
@@ -59,6 +60,7 @@ async def suggestions_for(db: Db, entry: StoredEntry) -> list[MatchSuggestion]:
         f"""select i.*, {PAYER_NAME_SQL.format("i")} as payer from invoices i
             where owner_id = $1 and currency = $2 and not credit_note and (id = any($4) or owed <> 0
                   and (owed = $3 and direction = 'sent' or owed = -$3::numeric and direction = 'received'))
+              and (owed >= $3 or not {WITH_RENT_SQL})
             order by id = any($4) desc, driver_id = any($5) is true desc, id limit {_MOST}""",
         entry.owner_id,
         entry.currency,
@@ -71,10 +73,9 @@ async def suggestions_for(db: Db, entry: StoredEntry) -> list[MatchSuggestion]:
         rank, reason = (1, Message("bank-names-it")) if each["id"] in named_ids else (rank, reason)
         facts = {"payer": each["payer"], "invoice": each["invoiceid"], "invoice_id": each["id"], "owed": each["owed"]}
         found.append((rank, MatchSuggestion(**facts, reason=reason)))
-    with_invoice = {each["driver_id"] for each in invoices}
-    found += [
-        (3, MatchSuggestion(payer=d["name"], reason=why[d["id"]])) for d in drivers if d["id"] not in with_invoice
-    ]
+    # A suggestion books the whole entry, and a tenant's rent is not their credit.
+    left_out = {each["driver_id"] for each in invoices} | {each["id"] for each in drivers if each["with_rent"]}
+    found += [(3, MatchSuggestion(payer=d["name"], reason=why[d["id"]])) for d in drivers if d["id"] not in left_out]
     # An amount alone is offered only where nothing else is known.
     found = [pair for pair in found if pair[0] < 4] or found
     return [suggestion for _, suggestion in sorted(found, key=lambda pair: pair[0])[:_MOST]]

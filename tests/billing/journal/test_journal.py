@@ -22,7 +22,8 @@ from csms.common.errors import Conflict
 from csms.db.pool import transaction
 from csms.tariffs.pricing.rounding import BillLine
 from tests.support.money import charge
-from tests.support.provider import PASSWORD, Refused
+from tests.support.provider import PASSWORD, Refused, upload
+from tests.support.sample_data.bank_files import ACCOUNT, camt, transfer
 from tests.support.virtual_time import LoopClock
 
 NUMBERS = {account: str(1000 + n) for n, account in enumerate(LedgerAccount)}
@@ -112,6 +113,20 @@ async def trade(alpha, rng, month):
             await book_payment(tx, Payment("received", amount, "EUR", at, "", write_off=rng.random() < 0.3), payer)
 
 
+async def top_up_by_card(alpha):
+    """20.00 is paid by card, and paid out to the bank less a fee of 0.55."""
+    async with transaction(alpha.db) as db:
+        tx = await begin_accounting(db, alpha.clock.now())
+        insert = """insert into card_payments (reference, page, owner_id, driver_id, amount, currency, created_at)
+                    select 'R', '', 1, id, 20, 'EUR', $1 from drivers where name = '=Müller' returning id, driver_id"""
+        key, driver_id = await db.fetchrow(insert, tx.now)
+        payment = Payment("received", Decimal(20), "EUR", tx.now, "", card_payment_id=key)
+        await book_payment(tx, payment, Payer(driver_id=driver_id))
+    await alpha.run("provider set", iban=ACCOUNT)
+    await alpha.run("bank import", owner="ALPHA", file=upload(camt([transfer("19.45", day="2026-11-30")])))
+    await alpha.run("bank match", id=1, payout_fees="0.55")
+
+
 async def test_each_owners_journal_is_its_ledger_to_the_cent_and_stays_the_same(alpha, gamma, wire, clock):
     rng, seller = random.Random(1), {"address": "Weg 1", "country": "DE", "vat": "19"}
     await alpha.run("provider set", legal_name="Alpha eG", vat_id="DE1", **seller)
@@ -132,6 +147,7 @@ async def test_each_owners_journal_is_its_ledger_to_the_cent_and_stays_the_same(
     await gamma.bill("b1")
     await gamma.invoice("G.1", ["b1"])
     await trade(alpha, rng, 11)
+    await top_up_by_card(alpha)
     with pytest.raises(Refused, match="2026-11 is still open"):
         await alpha.run("journal export", month="2026-11")
     await clock.go_to("2026-12-02T12:00")
@@ -163,6 +179,12 @@ async def test_each_owners_journal_is_its_ledger_to_the_cent_and_stays_the_same(
     assert "Bills =Müller" in {row["text"] for row in csv_rows(october[0])}
     rows = csv_rows(november[0])
     assert not [row for row in rows + elms if row["type"] == "transfer" and re.match("Bills|Settlement", row["text"])]
+    cards = NUMBERS["card-payments"]
+    assert {(row["debit"], row["credit"], row["gross"]) for row in rows if cards in (row["debit"], row["credit"])} == {
+        (cards, NUMBERS["driver-receivable"], "20.00"),
+        (NUMBERS["bank"], cards, "19.45"),
+        (NUMBERS["bank-fees"], cards, "0.55"),
+    }
     (invoice,) = await alpha.run("driver invoices", name="=Müller")
     own = [row for row in rows if row["document"] == invoice["number"]]
     assert sum(Decimal(row["gross"]) for row in own) == Decimal(invoice["amount"])

@@ -3,7 +3,8 @@ import pytest
 from tests.support.debits import CREDITOR_ID, IBAN, OUR_IBAN
 from tests.support.money import charge, picked
 from tests.support.pdfs import pdf_text, qr_codes
-from tests.support.provider import Refused
+from tests.support.provider import Refused, upload
+from tests.support.sample_data.bank_files import camt, transfer
 from tests.support.virtual_time import LoopClock
 
 
@@ -46,7 +47,19 @@ async def test_the_rent_list_is_recorded_once_and_asked_for_in_no_other_way(alph
     await alpha.run("rent pay", month="2026-12", dry_run=True)
     paid = await alpha.run("rent pay", month="2026-12", without=["driver 2"])
     assert picked(paid, "driver", "amount") == [("Driver 0", "3.60"), ("Driver 1", "2.60")]
+    rents = [transfer("403.60", f"Rent, ALPHA-00000{n + 1}", name=f"Driver {n}", day="2027-02-01") for n in (1, 2)]
+    assert (await alpha.run("bank import", file=upload(camt(rents))))["booked"] == 0
+    assert await alpha.column("bank list", "suggestions") == [[], []]
     await alpha.run("driver pay", name="Driver 0", amount="-3.60", invoice="ALPHA-000001")
     assert picked(await alpha.run("rent pay", month="2026-12"), "driver") == [("Driver 2",)]
     with pytest.raises(Refused, match="nothing is left"):
         await alpha.run("rent pay", month="2026-12")
+
+    await alpha.db.execute("insert into reminders (invoice_id, sent, reminded_on, blocks) values (4, 1, now(), true)")
+    await alpha.run("driver pay", name="Driver 3", amount="1")
+    charger = await wire()
+    assert await charger.authorize("T3") == "Blocked"
+    await alpha.run("driver set", name="Driver 3", with_rent=True)
+    assert await charger.authorize("T3") == "Accepted"
+    await alpha.run("driver pay", name="Driver 3", amount="0.50")
+    assert await charger.authorize("T3") == "Accepted"
