@@ -92,18 +92,11 @@ def _link_routes(command: str, designer: Designer) -> list[PageRoute]:
     ]
 
 
-async def _fee_form(_: PageRequest) -> FormDesign:
-    return FormDesign(
-        fields=["name", "amount", "driver", "group", "currency", "vat", "first_month", "last_month", "once"]
-    )
-
-
 _FORMS = {"unlink": "drivers/revoke", "erase": "drivers/erase", "pay": "drivers/pay"}
 ROUTES = [
     PageRoute("GET", "/drivers/{key}", _driver),
     PageRoute("GET", "/drivers/{key}/export", _export),
     *_link_routes("driver link", functools.partial(_about_driver, "drivers/link")),
-    *form_routes("fee add", _fee_form),
     *_link_routes("driver lost-phone", _lost_phone_form),
     *(
         route

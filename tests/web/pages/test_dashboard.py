@@ -78,7 +78,7 @@ async def test_a_form_sends_only_what_was_changed_and_keeps_it_when_it_is_refuse
     visitor, path = await user(), "/do/site.set?name=yard"
     form = (await visitor.get(path)).form | {"address": "", "reserve_amps": "12,5", "voltage": "9"}
     refused = await visitor.post(path, **form)
-    assert (refused.status, refused.form | {"once": form["once"]}) == (400, form)
+    assert (refused.status, refused.form | {"form-id": form["form-id"]}) == (400, form)
     assert [attributes["name"] for _, attributes in refused.tags if "aria-invalid" in attributes] == ["voltage"]
 
     saved = await visitor.post(path, **form | {"voltage": "230", "rename": "quay"})

@@ -1,4 +1,5 @@
 import re
+from importlib.resources import files
 from urllib.parse import urlencode
 
 import aiohttp
@@ -17,6 +18,7 @@ from tests.support.provider import upload
 from tests.support.waiting import until
 
 CHANGING = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
+TEMPLATES = files("csms.web.pages") / "templates"
 GERMAN = {"Accept-Language": "de"}
 
 # For each form that edits: what names the thing, and a value for each field that is stored.
@@ -275,6 +277,12 @@ async def test_no_form_speaks_of_a_flag_that_it_lacks_or_of_a_shells_quotes(alph
             assert not re.search("''|May be repeated|flags? of", text), (operation.command, text)
         if operation.command not in ("invoice credit", "invoice accept", "month close"):
             assert "anyway" not in names(await visitor.get(address(operation.command)), "input"), operation.command
+
+
+def test_no_operation_has_a_field_that_every_form_sends_for_itself():
+    sent = re.findall(r'name="([^"]+)"', re.search(r"macro csrf.*", (TEMPLATES / "parts.html").read_text())[0])
+    assert len(sent) == 2
+    assert [o.command for o in CHANGING if o.input.model_fields.keys() & {*sent, "again", "back"}] == []
 
 
 def test_each_form_that_removes_something_says_what_is_lost():

@@ -5,6 +5,7 @@ from datetime import timedelta
 from aiohttp import web
 
 from csms.billing.admin.month_end import MonthEnd
+from csms.billing.debits.views import DebitFile
 from csms.common.errors import Failure, Forbidden
 from csms.operations.pagination import found_in_memory
 from csms.tariffs.date_fields import first_day, month_after
@@ -32,7 +33,14 @@ async def _month(ctx: PageRequest) -> web.Response:
     last_day = month_after(first_day(end.month)) - timedelta(days=1)
     has_peers = bool(await ctx.run_if_allowed("peer list", limit=1))
     has_datev = ctx.may("journal show") and (await ctx.run("journal show")).consultant
-    return ctx.page("billing/month", end=end, last_day=last_day, has_peers=has_peers, has_datev=has_datev)
+    values = {"end": end, "last_day": last_day, "has_peers": has_peers, "has_datev": has_datev}
+    return ctx.page("billing/month", debit_file=await _debit_file(ctx, end), **values)
+
+
+async def _debit_file(ctx: PageRequest, end: MonthEnd) -> DebitFile | None:
+    """Return the latest file of direct debits, if it was made after the month was closed, and still stands."""
+    files: list[DebitFile] = await ctx.run_if_allowed("debit list", limit=1) or []
+    return next((f for f in files if end.closed_at and f.created_at >= end.closed_at and f.state != "cancelled"), None)
 
 
 async def _close(ctx: PageRequest) -> web.Response:

@@ -41,7 +41,7 @@ async def _ask_for_email(ctx: PageRequest) -> web.Response:
     client, language = client_address(ctx.request), ctx.browser_language
     try:
         await ctx.email_sign_in.ask(
-            SignInAsked(ctx.text("email"), client, browser, ctx.text("once"), language, _wanted(ctx))
+            SignInAsked(ctx.text("email"), client, browser, ctx.text("form-id"), language, _wanted(ctx))
         )
     except (Invalid, TooMany, Conflict) as failure:
         return _form(ctx, "stranger", failure)

@@ -1,6 +1,6 @@
 """Carries out each form once, however often the browser sends it: after a reload, a double click or a lost answer.
 
-Each form has a random `once` field. Its answer is stored, and a repeat gets that answer. A result is shown through
+Each form has a random `form-id` field. Its answer is stored, and a repeat gets that answer. A result is shown through
 a redirect, so reloading it only reads. It may hold a password or a link, so it is encrypted under a key that is made
 from the sign-in cookie and the form, neither of which is stored.
 """
@@ -69,7 +69,7 @@ async def handle_once(ctx: PageRequest, handle: Callable[[], Awaitable[web.Strea
     """Handle the request of somebody who is signed in, unless it repeats a form or asks for a form's result."""
     if ctx.request.method == "GET" and ctx.receipt and not ctx.is_refresh:
         return await _Submission(ctx, ctx.receipt).answer(_SHOWN) or await handle()
-    if not ctx.text("once"):
+    if not ctx.text("form-id"):
         return await handle()
     submission = _Submission(ctx, receipt := _receipt(ctx))
     if await submission.claim():

@@ -131,7 +131,7 @@ async def _preview_page(ctx: PageRequest, operation: Operation, result: object) 
     files = [
         field for field in fields if field.kind == "file" and field.name in forms.changed_fields(operation, ctx.form)
     ]
-    own = "csrf", "once", "dry_run", *(f"{part}.{field.name}" for field in files for part in ("kept", "filename"))
+    own = "csrf", "form-id", "dry_run", *(f"{part}.{field.name}" for field in files for part in ("kept", "filename"))
     sent = [(name, value) for name, value in ctx.form.items() if isinstance(value, str) and name not in own]
     values = {"sent": sent, "files": files, "is_destructive": operation.command in outcomes.LOSSES}
     return await _result_page(ctx, operation, result, "operations/preview", **values)

@@ -27,6 +27,17 @@ _ORDER = {name: place for place, name in enumerate(_COMMON_FIELDS.split())}
 _RARE = {("charger set", "timezone"), ("site add", "address"), ("site set", "address"), ("tariff add", "from")}
 _RARE |= {("site set", "meter_seconds"), ("charger set-steering", "most_periods"), ("prices add", "url")}
 _RARE |= {("checkout connect", "url"), ("checkout connect", "payment_provider")}
+_SELLER_FIELDS = "legal_name address country vat_id vat iban"
+# These forms have their own choice of what to show first.
+_FIRST = {
+    "driver add": "name owner email reference address group",
+    "driver set": "name rename owner email reference address iban mandate mandate_date with_rent",
+    "fee add": "name owner amount driver group first_month once",
+    "journal set": "owner account number vat code",
+    "owner add": f"name {_SELLER_FIELDS} share fee",
+    "owner set": f"name {_SELLER_FIELDS} share fee",
+    "provider set": f"owner {_SELLER_FIELDS} creditor_id timezone",
+}
 
 
 class FormDesign(NamedTuple):
@@ -143,8 +154,8 @@ def _arrange(
     if design.fields is not None:
         more = [f for f in fields if f.name not in design.fields and (f.name in asked_for or _is_changed(f))]
         return [*(field for name in design.fields for field in fields if field.name == name), *more], []
-    if design.first:
-        first = [field for name in design.first for field in fields if field.name == name]
+    if names := design.first or _FIRST.get(operation.command, "").split():
+        first = [field for name in names for field in fields if field.name == name]
         return first, sorted((f for f in fields if f not in first), key=lambda f: f.kind in ("flag", "switch"))
     keys = record_keys(operation)
     if len(fields) <= _SHORT_FORM:

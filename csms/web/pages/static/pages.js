@@ -12,7 +12,7 @@ function morph(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
     return;
   }
-  if (old.isEqualNode(fresh) || old.name === "once") return;
+  if (old.isEqualNode(fresh) || old.name === "form-id") return;
   for (const { name } of [...old.attributes]) {
     if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
   }
@@ -65,8 +65,8 @@ async function keepFresh(seconds) {
 }
 new Set([...document.querySelectorAll("[data-live]")].map((part) => part.dataset.live)).forEach(keepFresh);
 
-// The server carries out a form once. So one that is meant to be sent again needs a new `once`.
-const renew = (within) => within.querySelectorAll("[name=once]").forEach((field) => (field.value = crypto.getRandomValues(new Uint32Array(4)).join("-")));
+// The server carries out a form once. So one that is meant to be sent again needs a new `form-id`.
+const renew = (within) => within.querySelectorAll("[name=form-id]").forEach((field) => (field.value = crypto.getRandomValues(new Uint32Array(4)).join("-")));
 
 async function sendInPlace(form, button) {
   const place = document.getElementById(form.dataset.into);

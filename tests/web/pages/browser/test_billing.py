@@ -139,7 +139,7 @@ async def credit_names_its_bills_and_amount(alpha, page):
     await page.reload()
     form |= {"step": "confirm"}
     assert (await page.request.post(address, form=form)).ok
-    assert (await page.request.post(address, form=form | {"once": "anew"})).status == 409
+    assert (await page.request.post(address, form=form | {"form-id": "anew"})).status == 409
     del form["bill"]
     assert (await page.request.post(address, form=form)).status == 409
     assert await alpha.column("invoice list", "amount", search="ALPHA") == ["-0.60", "2.10"]
