@@ -30,8 +30,8 @@ _RARE |= {("checkout connect", "url"), ("checkout connect", "payment_provider")}
 _SELLER_FIELDS = "legal_name address country vat_id vat iban"
 # These forms have their own choice of what to show first.
 _FIRST = {
-    "driver add": "name owner email reference address group",
-    "driver set": "name rename owner email reference address iban mandate mandate_date with_rent",
+    "driver add": "name owner email reference legal_name address group",
+    "driver set": "name rename owner email reference legal_name address iban mandate mandate_date with_rent",
     "fee add": "name owner amount driver group first_month once",
     "journal set": "owner account number vat code",
     "owner add": f"name {_SELLER_FIELDS} share fee",
