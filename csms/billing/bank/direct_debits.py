@@ -9,6 +9,7 @@ from csms.billing.bank.duplicates import DAYS_APART
 from csms.billing.bank.formats.model import squeezed
 from csms.billing.bank.references import numbers_in, only_subset
 from csms.billing.debits.files import ID_PREFIX
+from csms.billing.debits.sepa import debit_text
 from csms.billing.debits.settling import return_debit, settle_debits
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
@@ -58,6 +59,8 @@ async def match_debits(tx: AccountingTransaction, entry: StoredEntry, invoices: 
             debits = await returnable(tx.db, entry, named)
         if batch and not debits:
             return await _match_batch(tx, entry, batch)
+        if not debits and entry.paid > 0:
+            debits = await _known_by_text(tx.db, entry, invoices)
     if not debits:
         return None
     if seen := max(each["collected_in" if entry.paid > 0 else "returned_in"] or 0 for each in debits):
@@ -70,6 +73,15 @@ async def match_debits(tx: AccountingTransaction, entry: StoredEntry, invoices: 
 
 def _our_ids(*texts: str) -> list[str]:
     return [each for text in texts for each in numbers_in(text) if each.startswith(ID_PREFIX)]
+
+
+async def _known_by_text(db: Db, entry: StoredEntry, invoices: Sequence[Row]) -> list[Row]:
+    """Return the debit whose text and amount a credit has, from its day on. Some banks show no id."""
+    text = squeezed(entry.transaction.text)
+    ids = [i["id"] for i in invoices if squeezed(debit_text(i["invoiceid"], i["payment_reference"] or "")) in text]
+    debits = await debits_where(db, entry, "d.invoice_id = any($2) and d.state in ('pending', 'collected')", ids)
+    fitting = [each for each in debits if each["amount"] == entry.paid and each["collect_on"] <= entry.day]
+    return [each for each in fitting if not each["collected_in"]][:1]
 
 
 async def returnable(db: Db, entry: StoredEntry, invoice_ids: Collection[int]) -> list[Row]:

@@ -65,7 +65,7 @@ def _add_debit(entry: Element, end_to_end_id: str, debit: PlannedDebit, terms: C
         for line in address.lines:
             _add(place, "AdrLine", line)
     _add(entry, "DbtrAcct/Id/IBAN", debtor.iban)
-    _add(entry, "RmtInf/Ustrd", sepa.plain_text(f"{invoice.number} {invoice.payment_reference}", 140))
+    _add(entry, "RmtInf/Ustrd", sepa.debit_text(invoice.number, invoice.payment_reference))
 
 
 def _add_mandate(mandate: Element, debit: PlannedDebit) -> None:

@@ -60,3 +60,8 @@ def postal_address(address: str | None, country: str | None) -> PostalAddress | 
             if town := plain_text(town or (before.pop() if before[1:] else ""), 35):
                 return PostalAddress(before[-2:], postcode[0], town, country)
     return None
+
+
+def debit_text(invoice_number: str, payment_reference: str) -> str:
+    """Return the text that a debit has on both sides' bank statements."""
+    return plain_text(f"{invoice_number} {payment_reference}", 140)

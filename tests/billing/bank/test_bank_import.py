@@ -225,6 +225,16 @@ async def test_a_debit_that_a_person_has_handled_is_still_booked_once(alpha, ref
     assert (await owed(alpha.db), await balance(alpha.db)) == ([0, 0, 0, 45], Decimal("59.75"))
 
 
+async def test_a_debit_that_the_bank_shows_with_no_id_is_known_by_its_text(alpha, references):
+    await make_debits(alpha.db)
+    entries = [transfer(10, f"ALPHA-000001 {references[0]}"), transfer(20, references[1])]  # the second is a transfer
+    assert await imported(alpha, mt940(entries)) == (2, 0, 0)
+    states = await alpha.db.fetchval("select array_agg(state order by id) from debits")
+    assert states == ["collected", "pending", "pending", "pending"]
+    await alpha.run("debit confirm", id=1)
+    assert await balance(alpha.db) == 10 + 2 * 20 + 30 + 45
+
+
 async def test_peers_book_a_payment_once_whichever_of_them_hears_first(alpha, beta, wire):
     await alpha.run("provider set", timezone="UTC", legal_name="Alpha AS", address="Road 1, Town", vat_id="NO1")
     await alpha.yard(per_kwh="1", timezone="UTC")
