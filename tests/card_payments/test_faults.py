@@ -9,10 +9,11 @@ import pytest
 from tests.card_payments.conftest import assert_books_agree, balances
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
 STEPS = "create_session", "session", "intent", "capture", "cancel", "refund", "list_refunds"
 
 
-@pytest.mark.parametrize("faults", [["lost", "down"], pytest.param(["crash"], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("faults", [["lost", "down"], ["crash"]])
 async def test_each_step_may_fail(alpha, stripe, open_yard, phone, wire, faults):
     """Each call to Stripe fails once in each way, and webhooks are lost, repeated and out of order."""
     chance, charger = random.Random(os.environ.get("SEED", "1")), await wire()
@@ -69,7 +70,6 @@ async def test_each_step_may_fail(alpha, stripe, open_yard, phone, wire, faults)
     await assert_books_agree(alpha, stripe)
 
 
-@pytest.mark.slow
 @pytest.mark.real_date  # a backup has the real time
 async def test_a_restore_finds_the_payments_since_its_backup(
     alpha, stripe, open_yard, phone, wire, set_back, backed_up
