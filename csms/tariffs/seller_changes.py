@@ -14,18 +14,18 @@ from csms.tariffs.simple_tariffs import TypedVat
 class SellerChanges(Changes):
     """Changes to a seller's details. Each field is a column of `owners`."""
 
-    legal_name: Text | None = Field(None, description="Our name on invoices and statements.")
-    address: Text | None = Field(None, description="Our address, with commas between its lines.")
+    legal_name: Text | None = Field(None, description="The name on invoices and statements.")
+    address: Text | None = Field(None, description="The address, with commas between its lines.")
     country: Country | None = Field(None, description="The country, such as DE.")
-    vat_id: Text | None = Field(None, description="Our VAT id.")
+    vat_id: Text | None = Field(None, description="The VAT id.")
     vat: TypedVat | Literal[""] | None = Field(
-        None, description="Our usual VAT in percent. New tariffs get it, and so do peers' bills that come without VAT."
+        None, description="The usual VAT in percent. New tariffs get it, and so do peers' bills that come without VAT."
     )
     iban: Annotated[Iban | None, Unaudited] = Field(None, description="The bank account that invoices are paid to.")
     creditor_id: Annotated[CreditorId | None, Unaudited] = Field(
         None, description="The SEPA creditor id, for direct debits."
     )
-    payment_details: Annotated[Text | None, Unaudited] = Field(None, description="How to pay us, such as an IBAN.")
+    payment_details: Annotated[Text | None, Unaudited] = Field(None, description="How to pay, in your own words.")
     payment_days: int | None = Field(
         None, ge=1, le=365, description="How many days drivers have to pay an invoice. By default, 14."
     )

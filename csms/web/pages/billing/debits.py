@@ -25,7 +25,7 @@ async def _create(ctx: PageRequest) -> web.Response:
         problem = failure
     has_old = plan and any(each.reason.code == "debit-mandate-old" for each in plan.left_out)
     status = problem.http_status if problem and is_post else 200
-    return ctx.page("billing/new_debit", status, plan=as_data(plan), problem=problem, has_old=has_old, **given)
+    return ctx.page("bank/new_debit", status, plan=as_data(plan), problem=problem, has_old=has_old, **given)
 
 
 async def _file(ctx: PageRequest) -> web.Response:
@@ -33,9 +33,7 @@ async def _file(ctx: PageRequest) -> web.Response:
     is_booked, shown = any(debit.state in ("collected", "returned") for debit in file.debits), as_data(file)
     is_new = file.state == "pending" and not is_booked
     without = [*["cancel"] * (not is_new), *["confirm"] * (file.state in ("collected", "returned"))]
-    return ctx.page(
-        "billing/debit", file=shown, is_new=is_new, **records.heading(ctx, RECORDS["debit"], shown, without)
-    )
+    return ctx.page("bank/debit", file=shown, is_new=is_new, **records.heading(ctx, RECORDS["debit"], shown, without))
 
 
 async def _download(ctx: PageRequest) -> web.Response:

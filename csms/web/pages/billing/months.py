@@ -33,8 +33,10 @@ async def _month(ctx: PageRequest) -> web.Response:
     last_day = month_after(first_day(end.month)) - timedelta(days=1)
     has_peers = bool(await ctx.run_if_allowed("peer list", limit=1))
     has_datev = ctx.may("journal show") and (await ctx.run("journal show")).consultant
-    values = {"end": end, "last_day": last_day, "has_peers": has_peers, "has_datev": has_datev}
-    return ctx.page("billing/month", debit_file=await _debit_file(ctx, end), **values)
+    file = await _debit_file(ctx, end)
+    return ctx.page(
+        "billing/month", end=end, last_day=last_day, has_peers=has_peers, has_datev=has_datev, debit_file=file
+    )
 
 
 async def _debit_file(ctx: PageRequest, end: MonthEnd) -> DebitFile | None:

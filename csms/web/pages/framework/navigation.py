@@ -26,6 +26,7 @@ class RecordPage:
     others: Mapping[str, str] = field(default_factory=dict)  # other nouns' operations, and the field for its key
     shown: tuple[str, ...] = ()  # the verbs whose result the page shows itself
     title: str | None = None  # by default, its key
+    fields: str = ""  # those that the page shows; by default, all
 
     @property
     def command(self) -> str:
@@ -38,6 +39,8 @@ _SITE_ACTIONS = dict.fromkeys(
 )
 _CHARGER_ACTIONS = {"session start": "charger", "reservation add": "charger", "charger print": "id"}
 _DRIVER_ACTIONS = {"token add": "driver", "token print": "driver"}
+# Its print works the balance out, line by line.
+_SETTLEMENT = "owner month currency reference revenue invoice balance payer unpaid chargers"
 RECORDS = {
     record.noun: record
     for record in (
@@ -52,7 +55,14 @@ RECORDS = {
         RecordPage("invoice", "invoices", "id", ("pay", "print"), title=translatable("Invoice {number}")),
         RecordPage("bill", "bills", "id", title=translatable("Bill {id}")),
         RecordPage("debit", "debits", "id", (), title=translatable("Direct debit file {id}")),
-        RecordPage("settlement", "settlements", "id", ("print", "pay"), title=translatable("Settlement {id}")),
+        RecordPage(
+            "settlement",
+            "settlements",
+            "id",
+            ("print", "pay"),
+            title=translatable("Settlement {id}"),
+            fields=_SETTLEMENT,
+        ),
         RecordPage("visit", "visits", "id", ("refund",), title=translatable("Visit {id}")),
         RecordPage("user", "users", "name", others={"email test": "name"}),
         RecordPage("owner", "owners", "name"),

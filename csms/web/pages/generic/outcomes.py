@@ -123,6 +123,8 @@ async def subject(ctx: PageRequest, operation: Operation, given: Mapping[str, ob
     with contextlib.suppress(Failure, ValueError):  # the operation will say what is wrong with it
         if noun == "month":
             return language.month(name)
+        if key == "account":
+            return wording.value(language, key, name)
         if noun == "fee" and key == "id":
             return str((await ctx.run("fee show", id=name)).name)
         if noun == "invoice" and key == "id":

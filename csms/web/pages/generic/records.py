@@ -88,7 +88,7 @@ async def _show(record: RecordPage, ctx: PageRequest) -> web.Response:
     command, key = record.command, ctx.request.match_info["key"]
     shown = as_data(await ctx.run(command, **{record.key: key}))
     card = (await ctx.run("token card", id=key)).model_dump_json() if record.noun == "token" else None
-    facts = {name: value for name, value in shown.items() if name != record.key}
+    facts = {name: shown[name] for name in record.fields.split() or shown if name != record.key}
     top = heading(ctx, record, shown, _verbs_not_applicable(shown))
     return ctx.page("operations/record", shown=facts, card=card, command=command, **top)
 

@@ -44,6 +44,8 @@ async def test_the_rent_list_is_recorded_once_and_asked_for_in_no_other_way(alph
     assert "Rent list as CSV" in (await staff.get("/months/2026-12")).text
     assert "7.20,6.20" in (await staff.get("/months/2026-12/rent")).html
     assert "needs your own numbers for: Owed by drivers" in (await staff.get("/months/2026-12/journal")).text
+    await staff.post("/do/journal.set", account="vat-charged", number="1776")
+    assert "Saved: VAT charged" in (await staff.get("/account-numbers")).text
     await alpha.run("rent pay", month="2026-12", dry_run=True)
     paid = await alpha.run("rent pay", month="2026-12", without=["driver 2"])
     assert picked(paid, "driver", "amount") == [("Driver 0", "3.60"), ("Driver 1", "2.60")]
