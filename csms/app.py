@@ -103,7 +103,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         files = await stack.enter_async_context(charger_files(services))
         await stack.enter_async_context(Gateway(services, settings, authorizer, fault_log).serving(listeners, files))
 
-        notifier = Notifier(services, settings, http)
+        notifier = Notifier(services, settings, http, await stack.enter_async_context(http_client(public_only=True)))
         controllers, tasks = ControllerSupervisor(services), Tasks()
         stack.push_async_callback(controllers.close)
         stack.push_async_callback(tasks.close)

@@ -20,9 +20,11 @@ from csms.settings import Settings
 class Notifier:
     """Holds the senders of webhooks and email, and the task that checks for alerts and invoices to mail."""
 
-    def __init__(self, services: Services, settings: Settings, http: aiohttp.ClientSession) -> None:
+    def __init__(
+        self, services: Services, settings: Settings, http: aiohttp.ClientSession, public_http: aiohttp.ClientSession
+    ) -> None:
         self._services, self._health = services, HealthMonitor(services)
-        self._webhooks = webhooks.WebhookSender(services, http)
+        self._webhooks = webhooks.WebhookSender(services, http, public_http)
         self.mailer = mail.Mailer(settings, services.clock, services.vault)
         self._alert_mail = AlertMail(services, self.mailer)
         self.parts = self._webhooks, self.mailer

@@ -8,6 +8,7 @@ import aiohttp
 
 from csms.common import logs
 from csms.common.errors import Unavailable
+from csms.common.http_client import BLOCKED_REASON, NOT_PUBLIC_REASON
 from csms.common.messages import Message
 from csms.common.rate_limit import back_off_seconds
 from csms.db.isolation.connections import OwnerPool
@@ -39,8 +40,9 @@ async def discard_waiting(db: Db, webhook_id: int) -> None:
 class WebhookSender:
     """Delivers events to webhooks. It backs off from one that fails, and gives it up after three days."""
 
-    def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._pool, self._clock, self._http = services, services.pool, services.clock, http
+    def __init__(self, services: Services, http: aiohttp.ClientSession, public_http: aiohttp.ClientSession) -> None:
+        self._services, self._pool, self._clock = services, services.pool, services.clock
+        self._http, self._public_http = http, public_http
 
     async def on_event(self, db: Connection, event: Event) -> None:
         """Queue an event for each webhook that wants it."""
@@ -87,7 +89,11 @@ class WebhookSender:
             return DeliveryResult(Message("webhook-secrets-lost", reason=loss))
         with contextlib.suppress(KeyLost):  # a former secret may have been rotated because its key was lost
             secrets += map(vault.decrypt_bytes, former)
-        return await call(self._http, url, signed_headers(secrets, message_id, now, payload), payload)
+        headers = signed_headers(secrets, message_id, now, payload)
+        if webhook["owner_id"] == PROVIDER:
+            return await call(self._http, url, headers, payload)
+        result = await call(self._public_http, url, headers, payload)
+        return DeliveryResult(NOT_PUBLIC_REASON) if result.error is BLOCKED_REASON else result
 
     async def _wait_for_retry(self, webhook_id: int) -> Row | None:
         """Wait until a webhook may be called, and return it, or None if it is off or gone.

@@ -126,3 +126,5 @@ async def test_refusals(alpha, receiver, monkeypatch):
 def test_only_link_local_addresses_are_blocked():
     assert all(map(http_client.is_blocked_address, ["169.254.1.1", "::ffff:169.254.1.1", "fe80::1%lo"]))
     assert not any(map(http_client.is_blocked_address, ["127.0.0.1", "192.168.1.20", "2001:db8::1"]))
+    assert all(map(http_client.is_internal, ["10.0.0.1", "100.64.0.1", "0.0.0.0", "::1", "fd00::1", "::ffff:10.0.0.1"]))
+    assert not any(map(http_client.is_internal, ["crm.example.org", "192.88.99.1", "2000::1"]))

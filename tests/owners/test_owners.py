@@ -1,16 +1,22 @@
 """Owners as their users and the staff meet them: names, handing over, guests, mail, webhooks and the switcher."""
 
 import json
+import re
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
 from csms.billing.owners.admin import default_prefix
 from csms.cli.output.tables import render
-from tests.owners.world import signed_in
+from tests.bus.test_nodes import twin  # noqa: F401
+from tests.owners.world import add_local_webhook, signed_in
 from tests.support.clients.visitor import Visitor
+from tests.support.mail import link_in
 from tests.support.money import charge, picked
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
+from tests.web.test_streams import events
 
 
 @pytest.fixture
@@ -128,7 +134,7 @@ async def test_an_owner_who_approves_a_guests_charge_has_the_provider_invoice_it
 async def test_mail_webhooks_and_drivers_pages_keep_to_the_owner(alpha, keys, wire, inbox, stack, slower_polls):
     for owner in ("elm", "oak"):
         await alpha.run("user add", name=owner, role="viewer", email=f"{owner}@example.org", alerts=True, owner=owner)
-        await alpha.run("webhook add", name="crm", url=f"{alpha.api_url}/none", type=["session"], owner=owner)
+        await add_local_webhook(alpha, owner, "crm", url=f"{alpha.api_url}/none", type=["session"])
     line = await wire("elm-1")
     await charge(line, "elm-card", 4000, alpha.clock.stamp(60), alpha.clock.stamp(30))
     await until(lambda: alpha.column("webhook list", "waiting", owner="elm"), [2])
@@ -144,3 +150,51 @@ async def test_mail_webhooks_and_drivers_pages_keep_to_the_owner(alpha, keys, wi
     stack.push_async_callback((phone := Visitor(alpha)).http.close)
     await phone.get((await alpha.run("driver link", name="Flat 12", owner="oak"))["link"])
     assert "oak ltd" in (history := (await phone.get("/me/history")).text) and "1.20" not in history
+
+    # One address is Flat 12's with both owners, so its email offers both, and signs in only the chosen one.
+    inbox.messages.clear()
+    stack.push_async_callback((tablet := Visitor(alpha)).http.close)
+    await tablet.post("/me/sign-in", **(await tablet.get("/me/sign-in")).form | {"email": "twelve@example.org"})
+    choice = await tablet.get(link := link_in(await inbox.take()))
+    assert re.findall(r"Flat 12, (\w+) ltd", choice.text) == ["elm", "oak"]
+    elms, oaks = re.findall(r'name="driver" value="(\d+)"', choice.html)
+    await tablet.post(link, **choice.form | {"driver": elms})
+    assert "1.20" in (history := (await tablet.get("/me/history")).text) and "oak" not in history
+    await tablet.post(link, **choice.form | {"driver": oaks})
+    assert "oak" not in (await tablet.get("/me/history")).text
+
+
+async def test_an_owners_webhook_never_reaches_the_servers_own_network(alpha, stack):
+    calls = []
+
+    async def receive(request):
+        calls.append(request.path)
+        return web.Response()
+
+    port = (await stack.enter_async_context(RawTestServer(receive, host="127.0.0.1"))).port
+    await alpha.run("owner add", name="elm")
+    key = (await alpha.run("key add", name="k", role="admin", owner="elm"))["key"]
+    await alpha.run("webhook add", name="ours", url=f"http://localhost:{port}/ours")
+    await alpha.run("webhook test", name="ours")  # its connection stays open, and must not serve the owner
+    await add_local_webhook(alpha, "elm", "crm", url=f"http://localhost:{port}/elm")
+    refusals = [await refusal(alpha, "webhook test", api_key=key, name="crm")]
+    for url in (f"https://{host}:{port}/" for host in ("127.0.0.1", "localhost", "[::ffff:127.0.0.1]")):
+        refusals.append(await refusal(alpha, "webhook add", api_key=key, name="new", url=url))
+        refusals.append(await refusal(alpha, "webhook set", name="crm", url=url))
+    assert all("must be on the internet" in text for text in refusals) and calls == ["/ours"]
+
+
+class TestTwoNodes:
+    @pytest.fixture
+    def settings_of_alpha(self, nats):
+        return {"nats_url": nats.url}
+
+    @pytest.mark.slow
+    async def test_an_owner_follows_and_commands_only_its_own(self, alpha, keys, twin, wire, stack):  # noqa: F811
+        headers = {"Authorization": f"Bearer {keys[0]}"}
+        stream = await stack.enter_async_context(twin.http.get("/api/v1/events/stream?type=session", headers=headers))
+        for owner in ("oak", "elm"):
+            await (await wire(f"{owner}-1")).charge(f"{owner}-card", 1000)
+        assert [event["data"]["charger"] for event in await events(stream, 2)] == ["elm-1", "elm-1"]
+        assert await twin.tell("clear-cache", "elm-1", api_key=keys[0])
+        assert "oak-1" in await refusal(twin, "charger clear-cache", api_key=keys[0], id="oak-1")

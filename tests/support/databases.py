@@ -15,7 +15,8 @@ _NOTE_CHANGES = """
     create schema testing;
     create table testing.schema_changes ();
     create function testing.note() returns event_trigger language plpgsql
-        as 'begin insert into testing.schema_changes default values; end';
+        as $$ begin insert into testing.schema_changes select
+              where not exists (select from pg_event_trigger_ddl_commands() where schema_name = 'pg_temp'); end $$;
     create view testing.filled as select relname from pg_class
         where relnamespace = 'public'::regnamespace and relkind = 'r' and relname <> 'migrations'
           and pg_relation_size(oid) > 0;

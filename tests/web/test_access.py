@@ -92,6 +92,7 @@ async def furnish(alpha, wire, site, number):
         await db.execute("insert into files values (default, $1, $2, now(), 1, '')", f"{site}.log", number)
         config = {"host": "127.0.0.1", "port": closed_port(), "coil": 0, "kw": 50}
         await db.execute("insert into grid_cap_inputs (site_id, name, config) values ($1, 'box', $2)", number, config)
+        await db.execute("update sessions set signed_values = '{AP;0;3}' where id = $1", 2 * number)
         await db.execute("insert into file_parts values ($1, 0, 'x')", number)
         await db.execute("insert into charger_tests values ($1, 1, now(), now(), null, '[]')", number)
         spans = "insert into uptime_spans values (default, $1, $1, 1, true, 1, $2, $2::timestamptz + '1 minute')"
@@ -151,7 +152,8 @@ async def test_another_sites_key_can_neither_touch_nor_see_what_is_here(alpha, w
             status, body = await alpha.exchange(
                 operation, key, {k: v for k, v in fields.items() if k not in ("from", "to")}
             )
-            assert status == 200 and b"theirs" not in body, operation.command
+            names_card = operation.command == "session signed"  # which a site's key may not see
+            assert status == (403 if names_card else 200) and b"theirs" not in body, operation.command
     assert await alpha.column("ledger balances", "debits", api_key=key) == ["2.00", "0.00"]
     await alpha.db.execute("update sessions set flags = '{meter-jump}' where ended_at is not null")
     assert await alpha.column("month check", "charger", api_key=key, month="2026-03") == ["ours-charger"]

@@ -10,6 +10,7 @@ from pydantic import Field, StringConstraints
 from csms.billing.settlements.terms import TermChanges, Terms, update_terms
 from csms.common.errors import Conflict, NotFound
 from csms.common.messages import Message
+from csms.db.isolation.connections import OwnerPool
 from csms.db.pool import unless_in_use, unless_taken
 from csms.fleet.topics import FLEET_CHANGED
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
@@ -69,6 +70,7 @@ async def add_owner(ctx: Context, new: OwnerFields) -> Owner:
     Then name it as the owner when you add its sites, drivers, users and keys.
     """
     _refuse_providers_id(ctx, new.name)
+    await OwnerPool(ctx.services.pool, PROVIDER).execute("select")  # refuses if this database cannot keep owners apart
     with unless_taken(Message("owner-exists", name=new.name)):
         owner_id = await ctx.db.fetchval("insert into owners (name) values ($1) returning id", new.name)
     await _set_prefix(ctx, owner_id, new.invoice_prefix or default_prefix(new.name, await _prefixes(ctx, owner_id)))

@@ -13,9 +13,10 @@ from csms.db.watched_pool import WatchedPool
 
 AnyDb = TypeVar("AnyDb", bound=Db)
 
-_SET_OWNER = """select set_config('fairamp.owner', $1, false), set_config('fairamp.lending', $2, false),
-                       set_config('search_path', null, false)"""
-_TABLES_FIRST = "select set_config('search_path', current_setting('search_path') || ', pg_temp', false)"
+# Temporary views come first unless the path names `pg_temp`, as some administrators set it. `create_views` drops that.
+_VIEWS_FIRST = "select set_config('search_path', current_setting('fairamp.schemas'), false)"
+_TABLES_FIRST = "select set_config('search_path', current_setting('fairamp.schemas') || ', pg_temp', false)"
+_SET_OWNER = f"{_VIEWS_FIRST}, set_config('fairamp.owner', $1, false), set_config('fairamp.lending', $2, false)"
 
 _isolated: set[int] = set()  # the ids of the connections that now have an owner's views first
 
@@ -72,7 +73,7 @@ async def across_owners(db: AnyDb) -> AsyncIterator[AnyDb]:
         finally:
             _isolated.add(id(db))
             with contextlib.suppress(asyncpg.InFailedSQLTransactionError):  # the rollback resets it
-                await db.execute("reset search_path")
+                await db.execute(_VIEWS_FIRST)
 
 
 @contextlib.contextmanager

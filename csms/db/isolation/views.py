@@ -5,6 +5,7 @@ Being temporary, they need no role, are in no backup, and always fit the release
 
 import asyncpg
 
+from csms.common.errors import Unavailable
 from csms.db.isolation.tables import CLOSED, OWNER_SQL, TABLES
 from csms.db.queries import Lent
 
@@ -12,10 +13,19 @@ RELATIONS_SQL = """
     select relname, oid::regclass::text, relnamespace::regnamespace::text,
            exists (select from pg_attribute where attrelid = c.oid and attname = 'owner_id')
     from pg_class c where relnamespace = current_schema()::regnamespace and relkind in ('r', 'p', 'v')"""
+_PREPARE = """
+    select pg_backend_pid(), has_database_privilege(current_database(), 'temporary'),
+           set_config('search_path', set_config('fairamp.schemas', string_agg(quote_ident(name), ', '), false), false)
+    from unnest(current_schemas(false)) name where name !~ '^pg_temp_'"""
 
 
 async def create_views(db: "asyncpg.Connection[asyncpg.Record]") -> None:
     """Hide every table behind a view of the rows of the owner that the connection is set to."""
+    ((process_id, may_create, _),) = await db.fetch(_PREPARE)
+    if process_id != db.get_server_pid():  # the next statement could go to a process that has no views
+        raise Unavailable("database-behind-pooler")
+    if not may_create:
+        raise Unavailable("database-lacks-temporary")
     found = {name: rest for name, *rest in await db.fetch(RELATIONS_SQL)}
     statements = []
     for table, rows in (TABLES | {name: CLOSED for name in found if name not in TABLES}).items():

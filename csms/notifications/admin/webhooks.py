@@ -10,8 +10,10 @@ from yarl import URL
 
 from csms.auth.site_limits import SITE_NAMES_SQL, SITES_HELP, site_ids
 from csms.common.errors import Conflict, Invalid, NotFound
+from csms.common.http_client import NOT_PUBLIC_REASON, is_internal
 from csms.common.messages import Message
 from csms.common.values import is_loopback
+from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Row, unless_taken
 from csms.db.secrets.vault import LOST_KEY_PLACEHOLDER, KeyLost
 from csms.events.views import TYPE_HELP, EventTypeNames, event_types_named, event_views
@@ -195,9 +197,12 @@ async def _apply(ctx: Context, webhook_id: int, fields: WebhookFields) -> None:
     if fields.url and (url := URL(fields.url)).scheme == "http" and not (fields.allow_http or is_loopback(url.host)):
         raise Invalid("webhook-needs-https", field="url")
     update = """update webhooks set url = coalesce($2, url), kinds = nullif(coalesce($3, kinds), '{}'),
-                                    site_ids = nullif(coalesce($4, site_ids), '{}') where id = $1"""
+                                    site_ids = nullif(coalesce($4, site_ids), '{}') where id = $1 returning owner_id"""
     sites = fields.site and await site_ids(ctx.db, fields.site)
-    await ctx.db.execute(update, webhook_id, fields.url and ctx.services.vault.encrypt(fields.url), fields.type, sites)
+    stored = fields.url and ctx.services.vault.encrypt(fields.url)
+    owner_id = await ctx.db.fetchval(update, webhook_id, stored, fields.type, sites)
+    if fields.url and owner_id != PROVIDER and is_internal(URL(fields.url).host or ""):
+        raise Invalid(NOT_PUBLIC_REASON, field="url")
 
 
 async def _webhooks(ctx: Context, webhook_id: int | None) -> list[Webhook]:

@@ -24,7 +24,7 @@ _ROW_SQL = {
     "debit": f"debit_files on id = {_NUMBER}",
     **{noun: f"{noun}s on {_NAMED}" for noun in ("site", "tariff", "owner", "webhook", "feeder")},
     "charger": "chargers on lower(ocpp_id) = lower(asked)",
-    "driver": f"drivers on {_NAMED} and name not like 'Erased driver ' || id || '%'",
+    "driver": f"drivers on {_NAMED} and kind = 'driver' and name not like 'Erased driver ' || id || '%'",
     "invoice": "invoices on lower(invoiceid) = lower(asked)",
     "peer": "peers on lower(provider_id) = lower(asked)",
     "prices": f"price_series on {_NAMED}",

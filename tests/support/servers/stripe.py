@@ -22,11 +22,11 @@ def refusal(status, message, kind="invalid_request_error", code=None):
 class StripeStandIn:
     """`fault` is asked about each call: `down` refuses it, `lost` drops its answer, and a function runs before that."""
 
-    def __init__(self, clock):
+    def __init__(self, clock, first_id=1):
         self.clock, self.fault, self.sends_webhooks = clock, lambda _call: None, True
         self.sessions, self.intents, self.refunds, self.endpoints = {}, {}, [], {}
         self.events, self.disputes, self.refund_status = [], {}, "succeeded"
-        self._answers, self._ids, self._sending = {}, itertools.count(1), set()
+        self._answers, self._ids, self._sending = {}, itertools.count(first_id), set()
 
     async def serve(self, stack):
         app = web.Application()
