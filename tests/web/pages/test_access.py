@@ -19,10 +19,7 @@ KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/do/meter.test", "/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
 LEAD_ELSEWHERE += ("/do/site.savings",)
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/prices/", "/alerts/", "/chargers/{key}/log")
-ABSENT += (
-    "/owners/",
-    "/sessions/{key}/signed",
-)
+ABSENT += ("/owners/", "/sessions/{key}/signed", "/debits/", "/settlements/", "/visits/")
 AFTER_CLOSING = [f"/months/{{month}}/{name}" for name in ("journal", "datev", "rent")]
 OPEN_TO_ALL = {
     "/me/manifest.json",
@@ -86,7 +83,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs |= {"/": "viewer", "/password": "viewer", "/start": "operator", "/do/{command}": "operator"}
     needs |= {"/chargers/{key}/test": "viewer", "/sites/{key}/meters": "viewer"}
     needs |= {f"/do/{command.replace(' ', '.')}": role for command, role in ROLES.items()}
-    needs |= {"/drivers/{key}/export": "admin", "/sessions/{key}/signed": "operator"}
+    needs |= {"/drivers/{key}/export": "admin", "/sessions/{key}/signed": "operator", "/debits/{key}/file": "finance"}
     needs |= {"/months/{month}": "viewer"} | dict.fromkeys(AFTER_CLOSING, "finance")
     needs |= {"/chargers/{key}/service": "viewer", "/chargers/{key}/log": "operator", "/firmware/install": "operator"}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
@@ -95,16 +92,17 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
         visitor = await user(role, role=role)
         allowed = {"admin", "operator", "finance", "viewer"} if role == "admin" else {role, "viewer"}
         allowed |= {"grid"} if "operator" in allowed else set()
+        usable = {o.command for o in OPERATIONS if allowed & {o.role, o.or_role}}
         for route in routes:
             page = await visitor.get(path_of(route))
             fine = 404 if route.path.startswith(ABSENT) else 303 if route.path in LEAD_ELSEWHERE else 200
             fine = 409 if route.path in AFTER_CLOSING else fine
             assert page.status == (fine if needs[route.path] in allowed else 403), (role, route.path)
             offered = [found[1] for link in page.links if (found := re.match(r"/do/([\w.-]+)", link))]
-            assert {ROLES[each.replace(".", " ")] for each in offered} <= allowed, (role, route.path)
+            assert {each.replace(".", " ") for each in offered} <= usable, (role, route.path)
         for operation in changing:
             path = f"/do/{operation.command.replace(' ', '.')}"
-            if operation.role not in allowed:
+            if operation.command not in usable:
                 assert (await visitor.post(path)).status == 403, (role, path)
             elif role == "admin":
                 assert (await visitor.get(path)).status == (303 if path in LEAD_ELSEWHERE else 200), path
