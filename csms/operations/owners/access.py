@@ -26,13 +26,13 @@ HANDING_OVER = "site set", "driver set", "user set"
 class OwnerChoice(Input):
     """The field by which the staff choose an owner."""
 
-    owner: Name | None = Field(None, description="Do this for one owner. The provider's id stands for your own.")
+    owner: Name | None = Field(None, description="Do this for one owner. For what is your own, give the provider's id.")
 
 
 class NewOwner(OwnerChoice):
     """The same field, in a command that can hand something over."""
 
-    owner: Name | None = Field(None, description="The owner. If that is another than now, it is handed over to them.")
+    owner: Name | None = Field(None, description="The owner. If you give another, it is handed over to them.")
 
 
 def is_open_to_owners(command: str) -> bool:

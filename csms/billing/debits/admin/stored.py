@@ -68,7 +68,7 @@ async def get_debit_file(ctx: Context, one: OneDebitFile) -> Download:
 
 @operation("debit cancel", "POST /debits/{id}/cancel", Role.FINANCE, example="1")
 async def cancel_debit_file(ctx: Context, one: OneDebitFile) -> DebitFileDetail:
-    """Cancel a file that your bank has not taken, or has deleted. This does not tell the bank."""
+    """Cancel a file that your bank will not carry out. This does not tell the bank."""
     await accounting_for(ctx)
     await _require_not_booked(ctx.db, await find_file(ctx.db, one.id))
     await ctx.db.execute("update debits set state = 'cancelled' where file_id = $1", one.id)
