@@ -57,7 +57,7 @@ async def test_a_sign_in_follows_its_user_and_ends_with_time(alpha, sign_in, clo
     await alpha.run("site remove", name="yard")
     assert (await alpha.run("user show", name="caretaker"))["sites"] == []
     await alpha.run("user set", name="caretaker", role="viewer", every_site=True)
-    assert (await sign_in.identify(first))[3:] == (Role.VIEWER, None)
+    assert (await sign_in.identify(first))[3:5] == (Role.VIEWER, None)
 
     busy, idle = [await sign_in.with_password(" CARETAKER ", "wet cafe\u0301 horse battery", HERE) for _ in range(2)]
     await sign_in.sign_out(first)

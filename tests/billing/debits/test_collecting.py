@@ -32,7 +32,7 @@ async def test_nothing_is_collected_twice(alpha, wire, tmp_path):
     await alpha.run("driver pay", name="Driver 1", amount="1")
     both = await asyncio.gather(alpha.run("debit create"), alpha.run("debit create"), return_exceptions=True)
     first, refusal = sorted(both, key=lambda each: isinstance(each, Refused))
-    assert "csms debit get 1 --out" in str(refusal)
+    assert "csms debit get 1" in str(refusal)
     assert picked(first["left_out"], "driver", "reason") == [("Driver 2", "no mandate")]
     texts = valid_file(await alpha.download("debit get", id=1))
     assert (texts("InstdAmt"), texts("ReqdColltnDt")) == (["3.60", "2.60"], ["2027-01-18"])

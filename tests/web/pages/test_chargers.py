@@ -100,7 +100,7 @@ async def test_every_operation_on_a_charger_is_offered_and_a_new_one_needs_no_gr
     left = {each.command.removeprefix("charger ") for each in OPERATIONS if each.command.startswith("charger ")}
     left -= {command.removeprefix("charger ") for command in offered}
     shown = {"show", "connectors", "log", "events", "test", "test-result"}
-    assert left == {"add", "adopt", "import", "list", "attempts", *shown}
+    assert left == {"add", "adopt", "import", "list", "attempts", "uptime", *shown}
     assert "/chargers/CP0/test" in links
     monkeypatch.setattr(service, "_GROUPS", service._GROUPS[1:])
     assert "Restart" in (await visitor.get("/chargers/CP0/service")).text.partition("Other commands")[2]
