@@ -155,8 +155,10 @@ def owed(flat, wh):
     net, gross = (amount.quantize(Decimal("0.01"), ROUND_HALF_UP) for amount in (exact, exact * WITH_VAT))
     about = {"month": "2026-11", "driver": f"Flat {flat}", "reference": f"Høgda {flat}", "currency": "EUR"}
     amounts = {"sessions": 1, "kwh": f"{Decimal(wh) / 1000:.3f}", "net": net, "vat": gross - net, "gross": gross}
-    nothing = dict.fromkeys(("roaming", "brought_forward", "paid", "written_off"), "0.00")
-    return {name: str(value) for name, value in (about | amounts | nothing | {"owes": gross}).items()}
+    nothing = dict.fromkeys(("roaming", "brought_forward", "paid", "written_off", "fees"), "0.00")
+    invoiced = (net * WITH_VAT).quantize(Decimal("0.01"), ROUND_HALF_UP)
+    amounts |= {"rounding": invoiced - gross, "owes": invoiced}
+    return {name: str(value) for name, value in (about | amounts | nothing).items()}
 
 
 def rows(text):
@@ -176,9 +178,9 @@ async def close_the_month(alpha, typed, dead, taken_wh):
     expected = sorted((owed(flat, taken_wh[name]) for name, flat in FLATS.items()), key=lambda line: line["driver"])
     assert rows(await typed("statement --month 2026-11 --csv")) == expected
     ledger = rows(await typed("ledger list --month 2026-11 --csv"))
-    for account, column in (("revenue", "net"), ("vat-charged", "vat")):
-        booked = sum(Decimal(entry["amount"]) for entry in ledger if entry["credit"] == account)
-        assert booked == sum(Decimal(line[column]) for line in expected)
+    for account, columns in (("revenue", ["net"]), ("vat-charged", ["vat", "rounding"])):
+        booked = sum(Decimal(e["amount"]) * ((e["credit"] == account) - (e["debit"] == account)) for e in ledger)
+        assert booked == sum(Decimal(line[column]) for line in expected for column in columns)
 
 
 async def test_an_estate(alpha, clock, estate, typed, simulated, stack, tmp_path):

@@ -111,7 +111,8 @@ async def the_history_is_in_the_readers_language(alpha, page, charger):
     await press(page, "Change language")
     await expect(page.locator("html")).to_have_attribute("lang", "de")
     await page.goto("/me/history")
-    await expect(page.locator(".entries li").last).to_contain_text(re.compile(r"CP0, \w+ 2.*5,00 kWh\s+1,80\s€", re.S))
+    latest = page.locator("section .entries li").last
+    await expect(latest).to_contain_text(re.compile(r"CP0, \w+ 2.*5,00 kWh\s+1,80\s€", re.S))
     await check_page(page, "history")
     await page.locator(".entries a").click()
     await expect(page).to_have_url(re.compile("/me/statements/"))
