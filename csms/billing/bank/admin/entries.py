@@ -146,7 +146,7 @@ async def match_bank_entry(ctx: Context, given: BankMatch) -> BankEntry:
     return await _view(ctx.db, await _find(ctx, given.id))
 
 
-@operation("bank ignore", "POST /bank-entries/ignore", Role.FINANCE, arguments=["entry"], example="7 8 9")
+@operation("bank ignore", "POST /ignored-bank-entries", Role.FINANCE, arguments=["entry"], example="7 8 9")
 async def ignore_bank_entries(ctx: Context, given: BankEntriesToIgnore) -> IgnoredBankEntries:
     """Take entries that are not for charging off the list. Their names and texts are deleted."""
     tx, entry_ids = await accounting_for(ctx), {*given.entry}

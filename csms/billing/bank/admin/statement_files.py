@@ -38,7 +38,7 @@ class ImportedStatement(Output):
     notes: list[Worded] | None = Field(None, exclude_if=lambda notes: not notes)
 
 
-@operation("bank import", "POST /bank-entries/import", Role.FINANCE, arguments=["file"], example="statement.xml")
+@operation("bank import", "POST /bank-imports", Role.FINANCE, arguments=["file"], example="statement.xml")
 async def import_bank_file(ctx: Context, given: StatementFile) -> ImportedStatement:
     """Book the payments in a bank statement. Nothing is booked twice, so statements may overlap."""
     statements = await asyncio.to_thread(read_statements, given.file.name, given.file.content)

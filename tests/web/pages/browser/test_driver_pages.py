@@ -114,7 +114,7 @@ async def the_history_is_in_the_readers_language(alpha, page, charger):
     latest = page.locator("section .entries li").last
     await expect(latest).to_contain_text(re.compile(r"CP0, \w+ 2.*5,00 kWh\s+1,80\s€", re.S))
     await check_page(page, "history")
-    await page.locator(".entries a").click()
+    await page.locator("section .entries a").click()
     await expect(page).to_have_url(re.compile("/me/statements/"))
     await expect(page.locator("html")).to_have_attribute("lang", "de")
 
