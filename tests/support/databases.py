@@ -13,16 +13,21 @@ from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
 from tests.support.servers.backends import KEPT, KeepingPool, KeptBackends
 
+# Each start says `create table if not exists`. That must not count, or no database would be used twice.
 _NOTE_CHANGES = """
     create schema testing;
     create table testing.schema_changes ();
     create function testing.note() returns event_trigger language plpgsql
         as $$ begin insert into testing.schema_changes select
-              where not exists (select from pg_event_trigger_ddl_commands() where schema_name = 'pg_temp'); end $$;
+              from pg_event_trigger_ddl_commands() where schema_name is distinct from 'pg_temp'; end $$;
+    create function testing.note_drop() returns event_trigger language plpgsql
+        as $$ begin insert into testing.schema_changes select
+              from pg_event_trigger_dropped_objects() where original and not is_temporary; end $$;
     create view testing.filled as select relname from pg_class
         where relnamespace = 'public'::regnamespace and relkind = 'r' and relname <> 'migrations'
           and pg_relation_size(oid) > 0;
     create table testing.migrations as table migrations;
+    create event trigger note_drop on sql_drop execute function testing.note_drop();
     create event trigger note on ddl_command_end execute function testing.note()"""
 
 _IS_ALTERED = """select exists (select from testing.schema_changes)
@@ -69,6 +74,8 @@ class Databases:
         name = self._spare.pop() if self._spare and template == "migrated" else None
         if name is None:
             await self._execute(f"create database {(name := next(self._names))} template {template}")
+        for spare in self._spare[:-1]:  # the cluster allows only so many connections
+            await _close_kept(self._url(spare))
         url = self._url(name)
         if keeps_backends:
             KEPT.setdefault(url, KeptBackends()).is_test_over = False

@@ -23,6 +23,9 @@ class _MovableLink(asyncio.Protocol):
     def __getattr__(self, name):
         return getattr(self._transport if hasattr(asyncio.Transport, name) else asyncio.get_running_loop(), name)
 
+    def create_future(self):  # the driver holds on to this method
+        return asyncio.get_running_loop().create_future()
+
     async def create_unix_connection(self, new_protocol, path):
         if self._protocol:  # a query is cancelled over a connection of its own
             return await asyncio.get_running_loop().create_unix_connection(new_protocol, path)
