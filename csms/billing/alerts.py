@@ -77,9 +77,10 @@ async def _details(db: Db, seller: Seller) -> dict[AlertKey, Message]:
         if flags := missing_flags(seller._asdict(), needs_vat_id=not seller.vat_id and await db.fetchval(has_vat)):
             found[AlertType.DETAILS_MISSING, "provider"] = Message("invoices-not-printable", flags=flags)
     for owner, flags in await db.fetch(
-        """select distinct on (o.name) o.name, seller_lacks
-           from documents_to_make join invoices i on i.id = invoice_id join owners o on o.id = i.owner_id
-           where seller_lacks <> '{}' order by o.name, '--vat-id' = any(seller_lacks) desc, i.id desc"""
+        """select o.name, d.seller_lacks from owners o,
+               lateral (select seller_lacks from documents_to_make where seller_id = o.id and seller_lacks <> '{}'
+                        order by '--vat-id' = any(seller_lacks) desc, invoice_id desc limit 1) d
+           order by o.name"""
     ):
         advice = how_to_complete(owner, flags) if owner else Message("invoices-not-printable", flags=flags)
         found[AlertType.DETAILS_MISSING, f"owner {owner}" if owner else "provider"] = advice

@@ -23,6 +23,7 @@ _STORE = """with done as (delete from documents_to_make where invoice_id = $1)
             on conflict do nothing returning true"""
 # Giving the details ends the wait at once. The first wait is short, in case they were being given at that very moment.
 _POSTPONE = """update documents_to_make set seller_lacks = $3, buyer_lacks = $4,
+                   seller_id = (select owner_id from invoices where id = $1),
                    retry_at = $2::timestamptz + case when retry_at is null then interval '1 minute' else '1 day' end
                where invoice_id = $1"""
 
