@@ -72,8 +72,6 @@ class Databases:
             await self._execute(f"create database {(name := next(self._names))} template {template}")
         try:
             yield self._url(name)
-        for spare in self._spare[:-1]:  # the cluster allows only so many connections
-            await _close_kept(self._url(spare))
         finally:
             if template == "migrated" and await self._emptied(name):
                 self._spare.append(name)
