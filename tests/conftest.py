@@ -27,6 +27,7 @@ from tests.support.clients.wire import VERSIONS, WireCharger
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.mail import Inbox
 from tests.support.provider import PASSWORD, Provider
+from tests.support.servers.backends import KEPT
 from tests.support.servers.mosquitto import Mosquitto
 from tests.support.servers.nats import Nats
 from tests.support.virtual_time import LoopClock, VirtualTimeLoop, count_queries
@@ -143,10 +144,12 @@ def no_unexpected_faults(request, caplog):
 
 
 @pytest.fixture
-def new_provider(new_database, tmp_path, clock, stack):
+def new_provider(databases, loans, tmp_path, clock, stack):
     async def start(name, **given):
-        provider = Provider(name, await new_database(), tmp_path / name, clock, **given)
+        url = await loans.enter_async_context(databases.lent("migrated", keeps_backends=True))
+        provider = Provider(name, url, tmp_path / name, clock, **given)
         stack.push_async_callback(provider.stop)
+        stack.callback(setattr, KEPT[url], "is_test_over", True)
         await provider.start()
         return provider
 

@@ -8,8 +8,10 @@ import asyncpg
 
 from csms import app
 from csms.common.errors import Failure
+from csms.db import pool
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
+from tests.support.servers.backends import KEPT, KeepingPool, KeptBackends
 
 # Each start says `create table if not exists`. That must not count, or no database would be used twice.
 _NOTE_CHANGES = """
@@ -30,6 +32,7 @@ _NOTE_CHANGES = """
 
 _IS_ALTERED = """select exists (select from testing.schema_changes)
                         or array(select m::text from migrations m) <> array(select m::text from testing.migrations m)
+                        or exists (select from pg_database where datname = current_database() and not datallowconn)
                         or exists (select from pg_db_role_setting join pg_database d on d.oid = setdatabase
                                    where datname = current_database())"""
 
@@ -48,6 +51,7 @@ def cheapen_connections():
 
     asyncpg.Connection._introspect_types = ask_once
     app.open_pool = functools.partial(app.open_pool, max_size=5)
+    pool.WatchedPool = KeepingPool
 
 
 class Databases:
@@ -66,22 +70,31 @@ class Databases:
             assert filled == ["owners"], "emptying would lose the rows that migrations add"
 
     @contextlib.asynccontextmanager
-    async def lent(self, template):
+    async def lent(self, template, *, keeps_backends=False):
         name = self._spare.pop() if self._spare and template == "migrated" else None
         if name is None:
             await self._execute(f"create database {(name := next(self._names))} template {template}")
+        for spare in self._spare[:-1]:  # the cluster allows only so many connections
+            await _close_kept(self._url(spare))
+        url = self._url(name)
+        if keeps_backends:
+            KEPT.setdefault(url, KeptBackends()).is_test_over = False
+        else:
+            await _close_kept(url)
         try:
-            yield self._url(name)
+            yield url
         finally:
             if template == "migrated" and await self._emptied(name):
                 self._spare.append(name)
             else:
+                await _close_kept(url)
                 await self._execute(f"drop database {name} with (force)")
 
     async def _emptied(self, name):
         others = "from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()"
+        others += " and application_name <> 'kept'"
         with contextlib.suppress(Failure):  # the test may have closed it to connections
-            async with connect(self._url(name)) as db:
+            async with _any_connection(self._url(name)) as db:
                 while await db.fetchval(f"select count(pg_terminate_backend(pid)) {others}"):
                     await db.execute("select pg_sleep(0.002)")
                 if not await db.fetchval(_IS_ALTERED):
@@ -95,6 +108,21 @@ class Databases:
     async def _execute(self, statement):
         async with connect(self._cluster_url) as db:
             await db.execute(statement)
+
+
+async def _close_kept(url):
+    if kept := KEPT.pop(url, None):
+        await kept.close()
+
+
+@contextlib.asynccontextmanager
+async def _any_connection(url):
+    if url in KEPT and (db := await KEPT[url].take("emptying")):
+        yield db
+        await KEPT[url].keep(db)
+    else:
+        async with connect(url) as db:
+            yield db
 
 
 async def _empty(db):
