@@ -18,7 +18,8 @@ _DECIMAL = r"-?[0-9]+(\.[0-9]+)?"
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
-def _in_utc(at: datetime) -> datetime:
+def in_utc(at: datetime) -> datetime:
+    """Return an instant in UTC. Raises ValueError for one that arithmetic could overflow."""
     if not 1900 <= at.year <= 9000:
         raise BadValue("year-out-of-range")
     return at.astimezone(UTC)
@@ -31,7 +32,7 @@ def _decimal_string(value: object) -> object:
     raise BadValue("amount-not-a-decimal-string")
 
 
-Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
+Instant = Annotated[AwareDatetime, AfterValidator(in_utc)]
 Currency = Annotated[str, Field(pattern=r"^[A-Z]{3}$")]
 ExternalId = Annotated[str, Field(min_length=1, max_length=255, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
 ExternalText = Annotated[str, Field(max_length=1000)]

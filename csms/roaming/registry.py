@@ -6,10 +6,14 @@ import aiohttp
 
 from csms.accounts.peers import Peer
 from csms.roaming.ispcp.adapter import IspcpAdapter
+from csms.roaming.ocpi.adapter import OcpiAdapter
 from csms.roaming.protocol import RoamingProtocol
 from csms.services import Services
 
-PROTOCOLS: dict[str, Callable[[Services, aiohttp.ClientSession], RoamingProtocol]] = {"ispcp": IspcpAdapter}
+PROTOCOLS: dict[str, Callable[[Services, aiohttp.ClientSession], RoamingProtocol]] = {
+    "ispcp": IspcpAdapter,
+    "ocpi": OcpiAdapter,
+}
 
 
 class Protocols:

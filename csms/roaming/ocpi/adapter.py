@@ -1,0 +1,71 @@
+"""OCPI as a `RoamingProtocol`. This file only wires the modules together."""
+
+from collections.abc import AsyncIterator
+from datetime import datetime
+from uuid import UUID
+
+import aiohttp
+from aiohttp import web
+
+from csms.accounts.peers import Peer
+from csms.authorization.authorizer import Authorizer
+from csms.authorization.guests import HomeAnswer, RoamingToken
+from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
+from csms.common.tasks import PeriodicTask
+from csms.db.pool import Db
+from csms.roaming.ocpi.transport.client import OcpiClient
+from csms.roaming.ocpi.transport.server import Interface, OcpiServer
+from csms.roaming.protocol import CommandReply, LinkFindings, RoamingCommand, ScannedCharger
+from csms.services import Services
+from csms.tariffs.ocpi import Tariff
+
+
+class OcpiAdapter:
+    """Hands each request of roaming to one of OCPI's modules. `RoamingProtocol` describes the methods."""
+
+    def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
+        self._services, self.client = services, OcpiClient(services, http)
+
+    def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
+        interfaces: list[Interface] = []
+        return OcpiServer(self._services).routes(interfaces, {})
+
+    def periodic_tasks(self) -> list[PeriodicTask]:
+        tasks: list[PeriodicTask] = []
+        return tasks
+
+    async def recognize_token(self, text: str) -> RoamingToken | None:
+        return None
+
+    async def recognize_charger(self, text: str) -> ScannedCharger | None:
+        return None
+
+    async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
+        raise NotImplementedError
+
+    async def priority_level(self, authority: Peer, name: str) -> str | None:
+        raise NotImplementedError
+
+    async def send_command(self, host: Peer, command: RoamingCommand) -> CommandReply:
+        raise NotImplementedError
+
+    async def send_invoice(self, peer: Peer, invoice: PeerInvoice, request_id: UUID) -> InvoiceDecision:
+        raise NotImplementedError
+
+    async def send_payment(self, peer: Peer, payment: PeerPayment, request_id: UUID) -> InvoiceDecision:
+        raise NotImplementedError
+
+    def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
+        raise NotImplementedError
+
+    def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
+        raise NotImplementedError
+
+    async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
+        raise NotImplementedError
+
+    async def exchange_keys(self, peer: Peer) -> None:
+        raise NotImplementedError
+
+    async def check_link(self, peer: Peer) -> LinkFindings:
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Our side as the provider of drivers (eMSP), with a part for each of OCPI's modules."""

@@ -1,0 +1,186 @@
+"""Calling a peer, and reading its paged lists. Only the hosts that are registered for it are called."""
+
+import errno
+import uuid
+from collections.abc import AsyncIterator, Mapping
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+from yarl import URL
+
+from csms.common.messages import Message
+from csms.common.values import load_object
+from csms.db.secrets.vault import KeyLost
+from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
+from csms.roaming.ocpi.transport import envelope
+from csms.roaming.ocpi.transport.links import Link
+from csms.roaming.protocol import PeerUnavailable
+from csms.services import Services
+
+_T = TypeVar("_T", bound=OcpiObject)
+
+_PAGE_SIZE, _MAX_LIST = 250, 5_000_000  # objects
+_MAX_ANSWER_BYTES = 16 * 2**20
+_PAGE_SECONDS = 60
+
+
+class CallFailed(PeerUnavailable):
+    """A call had no success. `status` is HTTP's, and `ocpi_status` the envelope's, where there was one."""
+
+    def __init__(self, reason: Message, status: int | None = None, ocpi_status: int | None = None) -> None:
+        super().__init__(reason, status=status)
+        self.ocpi_status = ocpi_status
+
+    @property
+    def is_about_content(self) -> bool:
+        """Whether the peer has refused this very request, so that another one may well succeed."""
+        if self.status in (401, 403, 408, 429):
+            return False
+        return 2000 <= self.ocpi_status < 3000 if self.ocpi_status else 400 <= (self.status or 0) < 500
+
+
+class Answer(NamedTuple):
+    """A peer's answer of success."""
+
+    url: str
+    data: Any
+    http: int
+    headers: Mapping[str, str]
+    next_url: str | None
+
+    def read(self, model: type[_T]) -> _T:
+        """Return its data as one of OCPI's objects. Raises `CallFailed`."""
+        try:
+            return model.model_validate(self.data)
+        except ValueError as error:
+            raise _invalid(self.url, envelope.fault_in(error)) from None
+
+
+def below(endpoint: str, *segments: str) -> str:
+    """Return the URL of an object under an endpoint."""
+    return "/".join([endpoint.rstrip("/"), *(quote(segment, safe="*") for segment in segments)])
+
+
+class OcpiClient:
+    """Sends requests with a link's token and the headers that OCPI asks for."""
+
+    def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
+        self._services, self._http = services, http
+
+    async def call(
+        self,
+        link: Link,
+        method: str,
+        url: str,
+        body: OcpiObject | Mapping[str, Any] | None = None,
+        *,
+        to: Party | None = None,
+        routed: bool = True,
+        seconds: float = 10,
+        correlation_id: str | None = None,
+    ) -> Answer:
+        """Send a request, and return the answer if it is a success. Raises `CallFailed`.
+
+        Versions, credentials and a hub's list of clients are not `routed`.
+        """
+        shown = _without_ids(link, url)
+        if not link.allows(url):
+            raise CallFailed(Message("ocpi-host-not-registered", url=shown, peer=link.peer.provider_id))
+        try:
+            token = self._services.vault.decrypt(link.peer.send_key)
+        except KeyLost as loss:
+            raise CallFailed(Message("peer-key-unreadable", peer=link.peer.provider_id, reason=loss)) from None
+        headers = {
+            "Authorization": envelope.authorization_header(token, plain=link.plain_token),
+            envelope.REQUEST_ID: str(uuid.uuid4()),
+            envelope.CORRELATION_ID: correlation_id or str(uuid.uuid4()),
+            **(envelope.routing_headers(link.us, to) if routed else {}),
+        }
+        json = body.as_json() if isinstance(body, OcpiObject) else body
+        timeout = aiohttp.ClientTimeout(total=seconds)
+        try:
+            async with self._http.request(
+                method, url, json=json, headers=headers, allow_redirects=False, timeout=timeout
+            ) as response:
+                return _answer(shown, response, await _read(shown, response))
+        except TimeoutError:
+            raise CallFailed(Message("peer-timeout", url=shown, detail=seconds)) from None
+        except aiohttp.ClientError as error:
+            raise CallFailed(_unreachable(shown, error)) from None
+
+    async def pages(
+        self, link: Link, url: str, since: datetime | None = None, *, to: Party | None = None, routed: bool = True
+    ) -> AsyncIterator[list[Any]]:
+        """Yield a list, page by page. Where a peer's link to the next page is broken, we count the offset ourselves."""
+        query = {"limit": str(_PAGE_SIZE)} | ({"date_from": timestamp(since)} if since else {})
+        first, count, previous = URL(url).update_query(query), 0, None
+        next_url, follows_links = str(first), True
+        while True:
+            answer = await self.call(link, "GET", next_url, to=to, routed=routed, seconds=_PAGE_SECONDS)
+            if not (page := answer.data):
+                return
+            if not isinstance(page, list):
+                raise _invalid(answer.url, Message("must-be-list"))
+            if page == previous or (count := count + len(page)) > _MAX_LIST:
+                raise CallFailed(Message("ocpi-list-endless", url=answer.url, limit=_MAX_LIST))
+            yield (previous := page)
+            total = answer.headers.get("X-Total-Count", "")
+            if not answer.next_url and not (total.isdecimal() and count < int(total[:18])):
+                return
+            follows_links = follows_links and link.allows(answer.next_url or "")
+            next_url = (follows_links and answer.next_url) or str(first.update_query(offset=count))
+
+
+def _without_ids(link: Link, url: str) -> str:
+    """Return as much of a URL as an error may show. What follows an endpoint may be a card's number."""
+    known = [each for each in link.endpoints.values() if url.startswith(each.rstrip("/"))]
+    return max(known, key=len, default=url.partition("?")[0][:255])
+
+
+def _invalid(url: str, detail: object) -> CallFailed:
+    return CallFailed(Message("peer-invalid-reply", url=url, detail=detail))
+
+
+def _unreachable(url: str, error: aiohttp.ClientError) -> Message:
+    if isinstance(error, aiohttp.ClientResponseError):  # its text would show our token
+        return Message("peer-not-http", url=url)
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return Message("peer-unreachable", url=url, detail=str(error.certificate_error))
+    if isinstance(error, OSError) and error.errno == errno.ECONNREFUSED:
+        return Message("peer-not-listening", url=url)
+    return Message("peer-unreachable", url=url, detail=getattr(error, "strerror", None) or type(error).__name__)
+
+
+async def _read(url: str, response: aiohttp.ClientResponse) -> bytes:
+    body = bytearray()
+    async for chunk in response.content.iter_any():
+        body += chunk
+        if len(body) > _MAX_ANSWER_BYTES:
+            raise _invalid(url, Message("ocpi-answer-too-large", limit=_MAX_ANSWER_BYTES // 2**20))
+    return bytes(body)
+
+
+def _answer(url: str, response: aiohttp.ClientResponse, raw: bytes) -> Answer:
+    is_ok = 200 <= response.status < 300
+    try:
+        body = load_object(raw)
+    except ValueError:
+        body = {}
+    if not isinstance(status := body.get("status_code"), int):
+        if is_ok:
+            raise _invalid(url, Message("ocpi-no-envelope"))
+        raise CallFailed(Message("peer-http-status", url=url, detail=response.status), response.status)
+    if not (is_ok and 1000 <= status < 2000):
+        said = str(body.get("status_message") or response.reason)[:300]
+        reason = Message("ocpi-refused", url=url, http=response.status, status=status, said=said)
+        raise CallFailed(reason, response.status, status)
+    return Answer(url, body.get("data"), response.status, response.headers, _next_url(response))
+
+
+def _next_url(response: aiohttp.ClientResponse) -> str | None:
+    try:
+        return str(response.links["next"]["url"])
+    except (KeyError, ValueError):
+        return None

@@ -1,0 +1,92 @@
+"""A peer's OCPI connection: its parties, its endpoints, and the hosts that we may call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from yarl import URL
+
+from csms.accounts.peers import Peer, peer_with_id
+from csms.common.values import is_loopback
+from csms.db.pool import Db
+from csms.roaming.ocpi.objects.types import InterfaceRole, Party
+from csms.roaming.protocol import PeerUnavailable
+from csms.tariffs.seller import PROVIDER
+
+LINKS_CHANGED = "ocpi.links"  # a link was registered, renewed or ended
+
+_OWN_PARTY = f"select o.country, i.party_id from installation i, owners o where o.id = {PROVIDER}"
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """One connection, which may carry several parties."""
+
+    peer: Peer
+    us: Party
+    registered: bool
+    parties: Mapping[Party, frozenset[str]]  # the roles of each
+    endpoints: Mapping[str, str]  # by module and interface, such as "cdrs RECEIVER"
+    hosts: frozenset[str]
+    plain_token: bool
+
+    @property
+    def hub(self) -> Party | None:
+        """The hub, if the link leads to one."""
+        return next(iter(self.with_role("HUB")), None)
+
+    def with_role(self, *roles: str) -> list[Party]:
+        """Return its parties that have any of these roles."""
+        return [party for party, held in self.parties.items() if held.intersection(roles)]
+
+    def endpoint(self, module: str, interface: InterfaceRole) -> str | None:
+        """Return the peer's URL for one side of a module, if it has that."""
+        return self.endpoints.get(f"{module} {interface}")
+
+    def speaks_for(self, party: Party) -> bool:
+        """Say whether a party's objects may come over this link. A hub need not list those behind it."""
+        return party != self.us and (party in self.parties or self.hub is not None)
+
+    def allows(self, url: str) -> bool:
+        """Say whether a URL that the peer has supplied may be called."""
+        return host_of(url) in self.hosts
+
+
+def host_of(url: str) -> str | None:
+    """Return a URL's host and port, or None if no token may be sent there."""
+    try:
+        parsed = URL(url)  # the client's own parser, so that both read the same host
+        is_secure = parsed.scheme == "https" or (parsed.scheme == "http" and is_loopback(parsed.host))
+        has_login = parsed.user is not None or parsed.password is not None
+        return f"{parsed.host_subcomponent}:{parsed.port}" if parsed.host and is_secure and not has_login else None
+    except ValueError:
+        return None
+
+
+async def own_party(db: Db) -> Party | None:
+    """Return our country code and party id, once both are set."""
+    (row,) = await db.fetch(_OWN_PARTY)
+    return Party(*row) if all(row) else None
+
+
+async def link_of(db: Db, peer: Peer) -> Link:
+    """Return an OCPI peer's link, registered or not."""
+    row = await db.fetchrow(
+        f"""select l.*, us.*, array(select array[country_code, party_id, role] from ocpi_parties
+                                    where peer_id = l.peer_id order by 1) as parties
+            from ocpi_links l, ({_OWN_PARTY}) us where l.peer_id = $1""",
+        peer.id,
+    )
+    if row is None:
+        raise PeerUnavailable("peer-not-joined", peer=peer.provider_id)
+    parties: dict[Party, frozenset[str]] = {}
+    for country_code, party_id, role in row["parties"]:
+        party = Party(country_code, party_id)
+        parties[party] = parties.get(party, frozenset()) | {role}
+    us, registered = Party(row["country"], row["party_id"]), row["registered_at"] is not None
+    return Link(peer, us, registered, parties, row["endpoints"], frozenset(row["hosts"]), row["plain_token"])
+
+
+async def registered_links(db: Db) -> list[Link]:
+    """Return every registered link, those of suspended peers included."""
+    rows = await db.fetch("select peer_id from ocpi_links where registered_at is not null order by 1")
+    return [await link_of(db, await peer_with_id(db, peer_id)) for (peer_id,) in rows]
