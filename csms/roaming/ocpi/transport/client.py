@@ -53,7 +53,8 @@ class Answer(NamedTuple):
     def read(self, model: type[_T]) -> _T:
         """Return its data as one of OCPI's objects. Raises `CallFailed`."""
         try:
-            return model.model_validate(self.data)
+            is_wrapped = isinstance(self.data, list) and len(self.data) == 1  # as some peers send every object
+            return model.model_validate(self.data[0] if is_wrapped else self.data)
         except ValueError as error:
             raise _invalid(self.url, envelope.fault_in(error)) from None
 
@@ -129,8 +130,15 @@ class OcpiClient:
             total = answer.headers.get("X-Total-Count", "")
             if not answer.next_url and not (total.isdecimal() and count < int(total[:18])):
                 return
-            follows_links = follows_links and link.allows(answer.next_url or "")
+            follows_links = follows_links and _is_usable(link, first, answer.next_url)
             next_url = (follows_links and answer.next_url) or str(first.update_query(offset=count))
+
+
+def _is_usable(link: Link, first: URL, next_url: str | None) -> bool:
+    """Say whether a link to the next page is on a registered host, and has the scheme and the path of its list."""
+    if next_url is None or not link.allows(next_url):
+        return False
+    return (URL(next_url).scheme, URL(next_url).path.rstrip("/")) == (first.scheme, first.path.rstrip("/"))
 
 
 def _without_ids(link: Link, url: str) -> str:
