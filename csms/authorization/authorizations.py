@@ -9,7 +9,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
-from csms.authorization.decision import Decision, TokenStatus
+from csms.authorization.decision import Decision, GuestToken, TokenStatus
 from csms.authorization.tokens.local import unguessable_id
 from csms.db.pool import Db
 
@@ -18,6 +18,7 @@ _Kind = Literal["own", "given", "received"]
 
 _REMOTE_START_VALIDITY, _ACCEPTANCE_MAX_AGE = timedelta(minutes=5), timedelta(days=7)
 _UNUSED = "not exists (select from sessions s where s.authorization_id = a.id)"
+_IS_CARD = "coalesce((a.guest_token->'is_card')::boolean, true)"
 _UNUSED_OF_GUEST = f"""a.charger_id = $3 and a.expires_at > $4 and a.kind = 'received'
                        and a.peer_id = any($1) and lower(a.userid) = lower($2) and {_UNUSED}"""
 
@@ -41,15 +42,16 @@ async def record(
 ) -> Decision:
     """Store an authorization, and return the decision with its id, or a refusal if the `authid` has been used."""
     query = f"""insert into authorizations as a (kind, userid, token_id, driver_id, peer_id, priority, authid,
-                                                 expires_at, charger_id, created_at)
-                values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) on conflict (peer_id, kind, authid)
+                                                 expires_at, charger_id, created_at, guest_token)
+                values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) on conflict (peer_id, kind, authid)
                 do update set priority = $6, expires_at = $8, charger_id = $9, handle = null
                 where lower(a.userid) = lower($2) and {_UNUSED} returning id"""
     userid = (kind == "given" and decision.pin) or decision.userid  # the host's bill will name what the host was shown
     account = decision.token_id, decision.driver_id, decision.peer_id
     level = decision.home_level if kind == "received" else decision.priority
     authid, expires_at = grant or (None, now + VALIDITY)
-    authorization_id = await db.fetchval(query, kind, userid, *account, level, authid, expires_at, charger_id, now)
+    terms = level, authid, expires_at, charger_id, now, decision.stored_guest_token
+    authorization_id = await db.fetchval(query, kind, userid, *account, *terms)
     if authorization_id is None:
         return decision.as_refusal(TokenStatus.UNKNOWN)
     return replace(decision, authorization_id=authorization_id)
@@ -92,7 +94,7 @@ async def find_by_remote_start_token(
 
 async def find_unused(db: Db, peer_ids: list[int], userid: str, charger_id: int, at: datetime) -> Decision | None:
     """Return the acceptance that a guest got by showing their card at this charger a moment ago."""
-    condition = f"{_UNUSED_OF_GUEST} and a.handle is null order by a.id desc limit 1"
+    condition = f"{_UNUSED_OF_GUEST} and a.handle is null and {_IS_CARD} order by a.id desc limit 1"
     return await _find(db, condition, peer_ids, userid, charger_id, at)
 
 
@@ -119,8 +121,8 @@ async def revoke_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int
 
 
 async def _find(db: Db, condition: str, *values: object) -> Decision | None:
-    query = f"""select a.userid, a.token_id, a.driver_id, a.peer_id, a.id as authorization_id,
+    query = f"""select a.userid, a.token_id, a.driver_id, a.peer_id, a.id as authorization_id, a.guest_token,
                        case when a.peer_id is not null then a.priority end as home_level
                 from authorizations a where {condition}"""
     row = await db.fetchrow(query, *values)
-    return Decision(TokenStatus.ACCEPTED, **row) if row else None
+    return Decision(TokenStatus.ACCEPTED, **{**row, "guest_token": GuestToken.of(row["guest_token"])}) if row else None

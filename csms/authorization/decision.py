@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csms.authorization.levels import highest, is_emergency
 from csms.bus import Topic
@@ -50,6 +50,21 @@ class TokenInfo(NamedTuple):
     language: str | None = None  # the tag of the driver's own. Without one, the charger's menus keep theirs
 
 
+class GuestToken(NamedTuple):
+    """What a home has said of a guest's token, in a protocol that tells more than its id."""
+
+    contract_id: str
+    details: dict[str, Any]  # the protocol's own, for the bill
+    parent: str | None = None
+    is_card: bool = True  # otherwise its id works only in its home's commands
+    works_offline: bool = True  # it may be accepted without its home's answer
+
+    @classmethod
+    def of(cls, stored: dict[str, Any] | None) -> "GuestToken | None":
+        """Read a column `guest_token`."""
+        return cls(**stored) if stored else None
+
+
 @dataclass(frozen=True, slots=True)
 class Decision:
     """The result of authorizing a token: its status, whose it is, and its priority level."""
@@ -73,6 +88,17 @@ class Decision:
     began_offline: bool = False  # it is refused now, but has charged while nobody could be asked
     outsider: bool = False  # it would be accepted, but the charger's owner does not take this owner's or peer's cards
     pin: str | None = field(default=None, repr=False)  # if the token was named by that, and not by its id
+    guest_token: GuestToken | None = field(default=None, repr=False)
+
+    @property
+    def contract_id(self) -> str | None:
+        """A guest's contract with their home, if it has named one."""
+        return self.guest_token.contract_id if self.guest_token else None
+
+    @property
+    def stored_guest_token(self) -> dict[str, Any] | None:
+        """The value for a column `guest_token`."""
+        return self.guest_token._asdict() if self.guest_token else None
 
     @property
     def accepted(self) -> bool:

@@ -87,10 +87,12 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
                     userid = nullif($6, ''), token_id = $7, driver_id = $8, peer_id = $9, authorization_id = $10,
                     priority = $11, current_priority = $11, vouched_priority = $12, certified_priority = $13,
                     vehicle_id = coalesce($14, vehicle_id), certified_at = null, bought_priority = null,
+                    guest_token = $15,
                     flags = array_remove(flags, '{Flag.NOT_AUTHORIZED}')
                             || case when not ($4 or $5) then array['{Flag.NOT_AUTHORIZED}'] end
                 where id = $1 and review is null returning evse_id"""
-    evse_id = await db.fetchval(query, session_id, presented, *answer, *payer, *levels, decision.vehicle)
+    shown = decision.vehicle, decision.stored_guest_token
+    evse_id = await db.fetchval(query, session_id, presented, *answer, *payer, *levels, *shown)
     if decision.accepted and decision.reservation_id and evse_id:
         await mark_used(db, decision.reservation_id)
 

@@ -1,0 +1,60 @@
+"""What a guest's Session and CDR say of their token. It is kept as it was when they were let in."""
+
+import uuid
+from datetime import datetime
+
+from csms.accounts.peers import peer_with_id
+from csms.authorization import authorizations
+from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
+from csms.authorization.decision import Decision, GuestToken, TokenStatus
+from csms.db.pool import Db
+from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthMethod, CdrToken, Token
+from csms.roaming.ocpi.objects.types import OcpiObject
+from csms.roaming.ocpi.transport.links import Link, link_of
+
+
+class OcpiGuest(OcpiObject):
+    """The fields of a Session and a CDR that say who charged, and on whose word."""
+
+    cdr_token: CdrToken
+    auth_method: AuthMethod
+    authorization_reference: str | None = None
+
+
+def guest_token(token: Token, method: AuthMethod, reference: str | None = None) -> GuestToken:
+    """Return a token in the form that authorization keeps."""
+    guest = OcpiGuest(cdr_token=token.for_cdr(), auth_method=method, authorization_reference=reference)
+    is_card = token.type in CARD_TYPES
+    works_offline = is_card and token.whitelist != "NEVER"
+    return GuestToken(token.contract_id, guest.as_json(), token.group_id, is_card, works_offline)
+
+
+def new_grant(now: datetime) -> AuthorizationGrant:
+    """Return a permission with an `authid` of our own, since a home may give no reference, or the same one twice."""
+    return AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
+
+
+async def remember_command_token(db: Db, link: Link, token: Token, reference: str | None, now: datetime) -> str:
+    """Keep the token of a command, and return the `authid` to start with. The guest's `userid` is the token's `uid`."""
+    kept, grant = guest_token(token, "COMMAND", reference), new_grant(now)
+    guest = Decision(TokenStatus.ACCEPTED, token.uid, peer_id=link.peer.id, guest_token=kept)
+    await authorizations.record(db, "received", guest, grant, None, now)
+    return grant.authid
+
+
+async def guest_of(db: Db, session_id: int) -> OcpiGuest:
+    """Return who charged in a charging session of an OCPI peer's guest."""
+    query = """select s.peer_id, s.userid, coalesce(a.guest_token, s.guest_token)->'details' as details
+               from sessions s left join authorizations a on a.id = s.authorization_id where s.id = $1"""
+    ((peer_id, userid, details),) = await db.fetch(query, session_id)
+    if details:
+        return OcpiGuest.model_validate(details)
+    return _never_described(await link_of(db, await peer_with_id(db, peer_id)), userid)
+
+
+def _never_described(link: Link, userid: str) -> OcpiGuest:
+    """Name a card that a charger has accepted offline, although its home has never told us of it."""
+    party = next(iter(link.with_role("EMSP") or link.parties), link.us)
+    uid = userid.encode("ascii", "replace").decode()[:36]
+    token = CdrToken(**party._asdict(), uid=uid, type="RFID", contract_id=uid)
+    return OcpiGuest(cdr_token=token, auth_method="WHITELIST")
