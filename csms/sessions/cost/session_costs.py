@@ -14,7 +14,7 @@ from csms.accounts.payers import payer_sql
 from csms.db.pool import Db, Row
 from csms.sessions.cost import uncertainty
 from csms.sessions.cost.history import load_histories, read_history
-from csms.sessions.cost.periods import billed_periods
+from csms.sessions.cost.periods import Segment, billed_periods
 from csms.sessions.energy.readings import INTERVALS_SO_FAR_SQL, SO_FAR_SQL, energy_so_far
 from csms.sessions.flags import HELD_SQL, Flag
 from csms.tariffs.ocpi import Tariff
@@ -62,6 +62,19 @@ async def price_sessions(db: Db, sessions: Sequence[Row]) -> dict[int, PricedSes
             tariff = tariffs.get((session["tariff_version_id"], bool(session["reverse_charge"])))
             found[session["id"]] = _price_session(session, tariff, histories.get(session["id"]))
             await asyncio.sleep(0)  # chargers are served meanwhile
+    return found
+
+
+async def load_usages(db: Db, session_ids: list[int]) -> dict[int, Usage]:
+    """Return how each charging session went, as it is priced, by its id. One with no tariff is one time of charging."""
+    query = f"""select {COST_SQL}, coalesce(s.ended_at, (select max(at) from readings where session_id = s.id),
+                                            s.started_at) as last_at from sessions s where s.id = any($1)"""
+    histories, found = await load_histories(db, session_ids), {}
+    for session in await db.fetch(query, session_ids):
+        if history := histories.get(session["id"]):
+            found[session["id"]] = _usage(session, history, read_history(session, history)[0])
+        else:
+            found[session["id"]] = _evenly(session, max(0, micros(session["last_at"]) - micros(session["started_at"])))
     return found
 
 
@@ -117,16 +130,23 @@ def _has_other_vat(session: Row, cost: Cost) -> bool:
 
 def _price_by_energy(session: Row, tariff: Tariff) -> PricedSession:
     """Price it under a plain tariff, which needs no readings."""
+    return PricedSession(tariff, rounded_cost(price(tariff, _evenly(session, 0)), tariff.currency))
+
+
+def _evenly(session: Row, length: int) -> Usage:
     start, energy = micros(session["started_at"]), int(energy_so_far(session).energy_wh * WH)
-    usage = Usage(start, UTC, [ChargingPeriod("charging", 0, energy)], session["first_priority"])
-    return PricedSession(tariff, rounded_cost(price(tariff, usage), tariff.currency))
+    return Usage(start, UTC, [ChargingPeriod("charging", length, energy)], session["first_priority"])
+
+
+def _usage(session: Row, history: Row, segments: Sequence[Segment]) -> Usage:
+    start, zone = micros(session["started_at"]), ZoneInfo(history["timezone"])
+    hourly = [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in history["hourly"]]
+    return Usage(start, zone, billed_periods(segments), session["first_priority"], hourly)
 
 
 def _price_over_time(session: Row, tariff: Tariff, history: Row) -> PricedSession:
     segments, context = read_history(session, history)
-    start, zone = micros(session["started_at"]), ZoneInfo(history["timezone"])
-    hourly = [PriceInterval(micros(began), micros(ended), per_kwh) for began, ended, per_kwh in history["hourly"]]
-    usage = Usage(start, zone, billed_periods(segments), session["first_priority"], hourly)
+    usage = _usage(session, history, segments)
     cost, flags = rounded_cost(price(tariff, usage), tariff.currency), set()
     if session["ended_at"] and not history["has_corrected_times"]:  # what a person has corrected is not doubted again
         flags |= uncertainty.clock_flags(tariff, usage, history["clock_doubt_seconds"])

@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from csms.common.errors import CodedError
-from csms.tariffs.ocpi import PriceComponent, Tariff
+from csms.tariffs.ocpi import PriceComponent, Surcharge, Tariff
 from csms.tariffs.pricing.slices import slices
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, Exact, Usage, instant
 
@@ -83,13 +83,19 @@ def price(tariff: Tariff, usage: Usage) -> list[CostLine]:
         if kind != "TIME" or not tallies["PARKING_TIME"].used:  # where both are billed, only parking is rounded
             tallies[kind].round_up(step_unit)
         lines += _lines(kind, tallies[kind])
-    if usage.priority and usage.priority.startswith("6."):  # a paid level; its own surcharge outranks one for any
+    if extra := surcharge(tariff, usage.priority):
         kwh = Fraction(sum(period.energy for period in usage.periods), KWH)
-        surcharges = [each for each in tariff.priority_surcharges or () if each.level in (usage.priority, None)]
-        for each in sorted(surcharges, key=lambda each: each.level is None)[:1]:
-            lines.append(_line("PRIORITY", kwh, "kWh", each.vat, kwh * Fraction(each.price)))
+        lines.append(_line("PRIORITY", kwh, "kWh", extra.vat, kwh * Fraction(extra.price)))
     lines += _raise_to_min_price(tariff, lines)
     return lines + _cut_to_max_price(tariff, lines)
+
+
+def surcharge(tariff: Tariff, priority: str | None) -> Surcharge | None:
+    """Return the surcharge for a level, if it is a paid one. Its own outranks one for any level."""
+    if not (priority and priority.startswith("6.")):
+        return None
+    fitting = (each for each in tariff.priority_surcharges or () if each.level in (priority, None))
+    return min(fitting, key=lambda each: each.level is None, default=None)
 
 
 def totals(lines: list[CostLine]) -> CostTotals:
@@ -99,7 +105,7 @@ def totals(lines: list[CostLine]) -> CostTotals:
 
 def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
     tallies: dict[str, _Tally] = defaultdict(_Tally)
-    for activity, start, length, energy, components in slices(tariff, usage):
+    for activity, start, length, energy, components, _ in slices(tariff, usage):
         flat = tallies["RESERVATION_FLAT" if activity.startswith("reservation") else "FLAT"]
         if not flat.used:
             flat.add(components.get("FLAT"), 1)

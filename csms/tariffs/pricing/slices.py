@@ -27,6 +27,7 @@ class Slice(NamedTuple):
     length: Exact
     energy: Exact
     components: Mapping[Dimension, PriceComponent]
+    period: ChargingPeriod  # which it is a part of
 
 
 class _Counters(NamedTuple):
@@ -65,7 +66,8 @@ def slices(tariff: Tariff, usage: Usage) -> Iterator[Slice]:
             key = (period.activity, *map(bisect_right, thresholds, (*counters, period.kw, period.amps)))
             if key not in cache:
                 cache[key] = _components(tariff, period, counters, instant(counters.at).astimezone(usage.zone))
-            yield Slice(period.activity, counters.at, period.length * share, period.energy * share, cache[key])
+            length, energy = period.length * share, period.energy * share
+            yield Slice(period.activity, counters.at, length, energy, cache[key], period)
         began = began.advance(rise)
 
 
