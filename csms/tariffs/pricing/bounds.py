@@ -26,6 +26,8 @@ def net_range(tariff: Tariff, energy_wh: Decimal, length: timedelta) -> tuple[Fr
     if tariff.hourly_prices:  # only the host has them
         per_kwh += Fraction(from_euros(MAX_PER_KWH, tariff.currency))
     flat_fee, _ = dearest("FLAT")
+    if any(rule.reservation for rule in tariff.restrictions):  # a reservation may have a fee of its own
+        flat_fee *= 2
     for_energy = per_kwh * (Fraction(energy_wh) + step_wh) / 1000
     for_time = per_hour * (Fraction(length.total_seconds()) + 2 * step_seconds) / 3600
     min_net = Fraction(tariff.min_price.excl_vat if tariff.min_price else 0)

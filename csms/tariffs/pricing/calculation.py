@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from csms.common.errors import CodedError
 from csms.tariffs.ocpi import PriceComponent, Surcharge, Tariff
-from csms.tariffs.pricing.slices import slices
+from csms.tariffs.pricing.slices import Slice, slices
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, Activity, Exact, Usage, instant
 
 _ZERO = Decimal(0)
@@ -77,7 +78,12 @@ class _Tally:
 
 def price(tariff: Tariff, usage: Usage) -> list[CostLine]:
     """Return the lines of what a usage costs, or raise `Unpriced`."""
-    tallies = _tally(tariff, usage)
+    return price_slices(tariff, usage, slices(tariff, usage))
+
+
+def price_slices(tariff: Tariff, usage: Usage, pieces: Iterable[Slice]) -> list[CostLine]:
+    """Price a usage that is cut already, perhaps under several tariffs. `tariff` gives the least and highest price."""
+    tallies = _tally(tariff, usage, pieces)
     lines = []
     for kind, (_, _, step_unit) in _UNITS.items():
         if kind != "TIME" or not tallies["PARKING_TIME"].used:  # where both are billed, only parking is rounded
@@ -103,9 +109,9 @@ def totals(lines: list[CostLine]) -> CostTotals:
     return CostTotals(sum((each.net for each in lines), Fraction()), sum((each.gross for each in lines), Fraction()))
 
 
-def _tally(tariff: Tariff, usage: Usage) -> dict[str, _Tally]:
+def _tally(tariff: Tariff, usage: Usage, pieces: Iterable[Slice]) -> dict[str, _Tally]:
     tallies: dict[str, _Tally] = defaultdict(_Tally)
-    for activity, start, length, energy, components, _ in slices(tariff, usage):
+    for activity, start, length, energy, components, _ in pieces:
         flat = tallies["RESERVATION_FLAT" if activity.startswith("reservation") else "FLAT"]
         if not flat.used:
             flat.add(components.get("FLAT"), 1)
