@@ -16,6 +16,7 @@ from csms.authorization.tokens import pins, unknown
 from csms.authorization.tokens.local import NO_SITE, decide_own, in_use_elsewhere
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid, without_separators
 from csms.common.text import printable
+from csms.fleet.public.sites import closed_to_sql
 from csms.services import Services
 
 
@@ -33,6 +34,10 @@ class _AuthorizationRequest(NamedTuple):
     has_reservations: bool
     provider_language: str
     takes_guests: bool
+    closed_to: list[int]  # the peers whose guests need a priority level here, since the site is not public
+
+    def is_private_for(self, decision: Decision) -> bool:
+        return decision.peer_id in self.closed_to and decision.priority is None
 
 
 class Authorizer:
@@ -65,7 +70,8 @@ class Authorizer:
         decision = replace(decision, vehicle=vehicle, provider_language=request.provider_language)
         if decision.accepted:
             decision = await self._with_level(decision, request.site_id)
-        if decision.outsider and request.free and not decision.emergency:  # like any card that its owner does not know
+        is_outsider = decision.outsider or request.is_private_for(decision)
+        if is_outsider and request.free and not decision.emergency:  # like any card that its owner does not know
             decision = Decision(TokenStatus.ACCEPTED, presented, provider_language=request.provider_language)
         if claimed:
             made = priority_registry.PriorityClaim(printable(decision.userid[:100]), claimed, decision.priority)
@@ -96,7 +102,7 @@ class Authorizer:
                           exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id),
                           exists (select from evses e join reservations r on r.evse_id = e.id
                                   where e.charger_id = c.id and r.state = 'active'),
-                          (select language from installation), takes_guests
+                          (select language from installation), takes_guests, {closed_to_sql("k.site_id")}
                    from chargers c left join circuits k on k.id = c.circuit_id, {host_sql("k.site_id")}
                    where c.id = $1"""
         (row,) = await self._pool.fetch(query, charger_id)
@@ -164,7 +170,8 @@ class Authorizer:
     async def _apply_restrictions(self, decision: Decision, request: _AuthorizationRequest) -> Decision:
         """Check an accepted token against the site's owner, its home's credit, bays, other cars and reservations."""
         charger_id, start = request.charger_id, request.start
-        if (decision.outsider or (decision.peer_id and not request.takes_guests)) and not decision.emergency:
+        is_unwanted_guest = decision.peer_id and (not request.takes_guests or request.is_private_for(decision))
+        if (decision.outsider or is_unwanted_guest) and not decision.emergency:
             return replace(decision.as_refusal(TokenStatus.NOT_HERE), outsider=True)
         if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
             return decision.as_refusal(TokenStatus.NO_CREDIT)

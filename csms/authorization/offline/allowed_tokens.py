@@ -144,7 +144,7 @@ class AllowedTokens:
         if entry.peer_id != NO_ID:
             has_peer_level = entry.emergency_by_peer and self._trusted.get(entry.peer_id, False)
             is_ordinary = not has_peer_level and (entry.peer_id, entry.guest) not in self._external
-            is_closed = charger.only_bays or not charger.host.takes_guests
+            is_closed = charger.only_bays or not charger.host.takes_guests or entry.peer_id in charger.closed_to
             is_kept_out = is_ordinary and (is_closed or entry.peer_id in self.out_of_credit.peers)
             return entry.peer_id in self._trusted and not is_kept_out
         if entry.token_id == NO_ID:

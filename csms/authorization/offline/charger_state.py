@@ -13,6 +13,7 @@ from csms.common.messages import Message
 from csms.db.pool import Db, Row
 from csms.fleet.commands import Switch
 from csms.fleet.fields.sites import SHARES_OFFLINE_SQL
+from csms.fleet.public.sites import closed_to_sql
 
 MUST_START_OFFLINE_SQL = f"""(
     exists (select from evses e join bays on evse_id = e.id where e.charger_id = c.id)
@@ -72,6 +73,7 @@ class OfflineCharger(NamedTuple):
     cache: list[CacheEntry]
     installed: InstalledState
     stored_problem: Message | None
+    closed_to: Collection[int] = ()  # the peers whose guests charge only at public sites, if its site is none
 
     @property
     def lacks_list(self) -> bool:
@@ -87,6 +89,7 @@ async def load(db: Db, only: Collection[int] | None, now: datetime) -> list[Offl
     query = f"""select c.id, c.ocpp_id, c.state, c.online, k.site_id, c.free, bay.groups, bay.everywhere, host.*,
                        concat_ws(' ', c.vendor, c.model, c.firmware) as firmware, {ID_FORMAT_SQL} as id_format,
                        c.keeps_local_list or {MUST_START_OFFLINE_SQL} as keeps_list, {CACHE_ENTRIES_SQL} as cache,
+                       {closed_to_sql("k.site_id")} as closed_to,
                        u.withdrawn_at, u.offline_problem, {", ".join(f"u.{name}" for name in _INSTALLED)}
                 from chargers c left join circuits k on k.id = c.circuit_id left join setups u on u.charger_id = c.id
                 {ID_FORMAT_JOIN_SQL}, {host_sql("k.site_id")},
@@ -114,6 +117,7 @@ def _from_row(row: Row, now: datetime) -> OfflineCharger:
         cache=[CacheEntry(*each) for each in row["cache"]],
         installed=installed,
         stored_problem=row["offline_problem"] and Message.of(row["offline_problem"]),
+        closed_to=row["closed_to"],
     )
 
 

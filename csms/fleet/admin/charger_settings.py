@@ -12,6 +12,7 @@ from csms.fleet.fields.chargers import COLUMN_OF_FIELD, ChargerView, charger_vie
 from csms.fleet.fields.wiring import ChargerWiring, RatedAmps, RatedKw, wired_phases
 from csms.fleet.guarantees import GuaranteeCheck
 from csms.fleet.lookup import Charger, find_charger, find_place, require_offline, site_and_free
+from csms.fleet.public.plugs import PlugChanges, set_plugs
 from csms.fleet.registration import DC_KW_HELP, MAX_AMPS_HELP, NOTE_HELP, SECURITY_PROFILE_HELP, SecurityProfile
 from csms.fleet.status import MAX_EVSES, ensure_evse
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
@@ -26,11 +27,11 @@ _CONNECTION_FIELDS = ("security_profile", "path", "ocpp_version", "timezone", "p
 """These are read when a charger connects, so a change to one closes its connection."""
 
 
-class ChargerChanges(GuardedChanges, ChargerWiring, OneCharger):
+class ChargerChanges(GuardedChanges, PlugChanges, ChargerWiring, OneCharger):
     """The changes to a charger. What is left out stays as it is."""
 
     when_empty: ClassVar = {
-        **dict.fromkeys(("dc_kw", "timezone")),
+        **dict.fromkeys(("dc_kw", "timezone", "plug", "dc_volts", "evse_id")),
         **dict.fromkeys(("shared_cap_amps", "guaranteed_amps"), 0),
         "min_amps": 6,
         "ocpp_version": "any",
@@ -80,6 +81,7 @@ async def set_charger(ctx: Context, changes: ChargerChanges) -> ChargerView:
     if changes.emptied:
         changes.require_anyway_to_empty(await _ratings(ctx, charger, changes.connector))
     await _set_evses(ctx, charger, changes)
+    await set_plugs(ctx.db, charger.id, changes.connector, changes)
     if changes.switched_off:
         require_offline(charger)
         state = "retired" if charger.state == "retired" else "switched-off"

@@ -26,7 +26,7 @@ async def hand_over_site(ctx: Context, name: str, *, gets_tariff: bool) -> None:
         require_role_for(ctx.principal, Role.ADMIN, "owner")
         await _require_free(ctx, db, site_id, name, gets_tariff=gets_tariff)
         await db.execute(
-            f"update sites set owner_id = $2, owned_since = $3, {CLOSED_TO_VISITORS_SQL} where id = $1",
+            f"update sites set owner_id = $2, owned_since = $3, public = false, {CLOSED_TO_VISITORS_SQL} where id = $1",
             site_id,
             ctx.owner_id,
             ctx.now,

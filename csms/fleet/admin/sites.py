@@ -10,6 +10,7 @@ from csms.fleet.fields import sites as site_fields
 from csms.fleet.fields.sites import OneSite, Site, SiteChanges, SiteFields
 from csms.fleet.fields.wiring import NO_LOADS, set_circuit_limits
 from csms.fleet.lookup import find_place
+from csms.fleet.public.sites import LOCATION_SQL, publication, set_location
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED, SITE_CONFIGURED
 from csms.operations.declare import Context, NoInput, Removed, Role, operation
 from csms.operations.permissions import require_pricing_role
@@ -90,6 +91,7 @@ async def remove_site(ctx: Context, one: OneSite) -> Removed:
     with unless_in_use(Message("site-has-history", name=one.name)):
         await ctx.db.execute("delete from sites where id = $1", site_id)
     ctx.publish_after_commit(SITE_CHANGED, site_id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return Removed(removed=one.name)
 
 
@@ -138,11 +140,12 @@ async def _require_capacity_for_ratings(ctx: Context, site_id: int, field: str) 
 
 async def _apply(ctx: Context, site_id: int, fields: SiteFields) -> Site:
     """Store the fields that are given, and return the site."""
-    columns = fields.model_dump(include={*_SUPPLY_FIELDS, "address", "meter_seconds"}, exclude_none=True)
+    columns = fields.model_dump(include={*_SUPPLY_FIELDS, "meter_seconds"}, exclude_none=True)
     if fields.measurands is not None:
         columns["measurands"] = fields.measurands.replace(",", " ").split()
     for column, value in columns.items():
         await ctx.db.execute(f"update sites set {column} = $2 where id = $1", site_id, None if value == "" else value)
+    await set_location(ctx.db, site_id, fields)
     root_id = await ctx.db.fetchval("select id from circuits where site_id = $1 and parent_id is null", site_id)
     await set_circuit_limits(ctx.db, root_id, fields.limit_amps, fields)
     if columns.keys() & {"meter_seconds", "measurands"}:
@@ -180,6 +183,7 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
                {site_fields.METER_SECONDS_SQL} as meter_seconds, {site_fields.MEASURANDS_SQL} as measurands,
                root.reserve_amps, root.weekly_limits as weekly, s.mode, owner_label(s.owner_id) as owner,
                {site_fields.SHARES_OFFLINE_SQL} as offline_sharing, s.turn_minutes, s.allowed_peak_amps,
+               {LOCATION_SQL},
                (select name from tariffs where id = {assigned_sql("s.id", "$3")}) as tariff,
                coming.valid_from as next_tariff_from, (select name from tariffs
                    where id = {assigned_sql("s.id", "coming.valid_from")}) as next_tariff,
@@ -190,4 +194,5 @@ async def _sites(ctx: Context, only: int | None) -> list[Site]:
         ) coming (valid_from)
         where ($1::bigint is null or s.id = $1) and ($2::bigint[] is null or s.id = any($2))
         order by lower(s.name)"""
-    return [Site(**row) for row in await ctx.db.fetch(query, only, ctx.site_ids, ctx.now)]
+    rows = await ctx.db.fetch(query, only, ctx.site_ids, ctx.now)
+    return [Site.model_validate({**row, "publication": publication(row)}) for row in rows]

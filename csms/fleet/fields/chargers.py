@@ -5,6 +5,7 @@ from datetime import datetime
 from pydantic import Field
 
 from csms.db.pool import Row
+from csms.fleet.public.plugs import EVSE_ID_SQL, Plug
 from csms.fleet.registration import credentials
 from csms.operations.declare import Context, Output
 from csms.operations.fields import Number, Worded
@@ -28,6 +29,9 @@ class ConnectorView(Output):
     guaranteed_amps: Number
     wiring: str | None = Field(description="The supply phase on each of its terminals, if that is known.")
     reports_supply_phases: bool
+    plug: Plug | None
+    dc_volts: int | None
+    evse_id: str | None
     status: str | None
     error: str | None
 
@@ -87,7 +91,8 @@ async def charger_views(ctx: Context, condition: str, *values: object) -> list[C
                                                     'error', n.error, 'dc_kw', e.max_power_w / 1000,
                                                     'min_amps', e.min_amps, 'guaranteed_amps', e.guaranteed_amps,
                                                     'wiring', 'L' || array_to_string(e.wired_phases, ',L'),
-                                                    'reports_supply_phases', e.reports_supply_phases)
+                                                    'reports_supply_phases', e.reports_supply_phases,
+                                                    'plug', e.plug, 'dc_volts', e.dc_volts, 'evse_id', {EVSE_ID_SQL})
                                  order by e.number, n.number)
                 from evses e left join connectors n on n.evse_id = e.id where e.charger_id = c.id) as connectors,
                array(select to_jsonb(r) from repairs r where r.charger_id = c.id order by r.kind) as repairs

@@ -6,9 +6,10 @@ from typing import Annotated, ClassVar, Literal, TypeAlias
 from pydantic import BeforeValidator, Field, StringConstraints
 
 from csms.fleet.fields.wiring import NO_LOADS, CircuitLoads
+from csms.fleet.public.sites import Parking, SiteLocation
 from csms.operations.changes import GuardedChanges
 from csms.operations.declare import Input, Output
-from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Zone
+from csms.operations.fields import DecimalComma, LimitAmps, Name, Number, Text, Worded, Zone
 from csms.operations.owners.labels import OwnerLabel
 from csms.power.policies.registry import DEFAULT_POLICY, POLICY_CHOICES
 
@@ -35,9 +36,7 @@ class OneSite(Input):
     name: Name = Field(description="The site's name.")
 
 
-class SiteFields(CircuitLoads, OneSite):
-    """A site and its settings."""
-
+class _SiteSettings(CircuitLoads, OneSite):
     limit_amps: LimitAmps | None = Field(
         None, description="The rating of the site's main fuse, in amps per phase. Without it, charging is not limited."
     )
@@ -62,7 +61,6 @@ class SiteFields(CircuitLoads, OneSite):
     timezone: Zone | Literal[""] | None = Field(
         None, description="The time zone, such as Europe/Oslo. By default, the provider's own."
     )
-    address: Text | None = Field(None, description="The site's street address.")
     meter_seconds: int | None = Field(
         None,
         ge=0,
@@ -76,12 +74,16 @@ class SiteFields(CircuitLoads, OneSite):
     )
 
 
+class SiteFields(SiteLocation, _SiteSettings):
+    """A site and its settings."""
+
+
 class SiteChanges(GuardedChanges, SiteFields):
     """The changes to a site. What is left out stays as it is."""
 
     when_empty: ClassVar = {
         **NO_LOADS,
-        **dict.fromkeys(("limit_amps", "offline_sharing", "meter_seconds")),
+        **dict.fromkeys(("limit_amps", "offline_sharing", "meter_seconds", "latitude", "longitude")),
         "policy": DEFAULT_POLICY,
         "allowed_peak_amps": 0,
         "turn_minutes": 15,
@@ -110,7 +112,17 @@ class Site(Output):
     next_tariff: str | None = Field(description="A tariff that will apply from a later date.")
     next_tariff_from: datetime | None
     timezone: str
+    public: bool
+    publication: Worded | None = Field(description="How it is shown to OCPI peers, or why it is not.")
     address: str | None
+    postal_code: str | None
+    city: str | None
+    country: str | None
+    latitude: float | None
+    longitude: float | None
+    directions: str | None
+    parking: Parking | None
+    opening_hours: list[str]
     meter_seconds: int | None
     measurands: list[str] | None
     chargers: int

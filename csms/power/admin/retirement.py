@@ -12,6 +12,7 @@ from csms.fleet.admin.chargers import ONE_CHARGER, OneCharger, register_one
 from csms.fleet.commands import CommandOutcome
 from csms.fleet.fields.chargers import ChargerView, charger_view
 from csms.fleet.lookup import Charger, find_charger, lookup_charger, require_offline
+from csms.fleet.public.plugs import move_evse_ids
 from csms.fleet.registration import ChargerId, Credentials, NewCharger, Password
 from csms.fleet.topics import CHARGER_CHANGED, DISCONNECT_WANTED, FLEET_CHANGED, SITE_CHANGED
 from csms.operations.declare import Context, Removed, Role, operation
@@ -150,8 +151,9 @@ async def _hand_over(ctx: Context, old_id: int, new_id: int) -> None:
     await ctx.db.execute("delete from evses where charger_id = $1", new_id)
     sql = """with scheduled as (update jobs set charger_id = $2 where charger_id = $1 and state = 'scheduled'),
                   new as (insert into evses (charger_id, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps,
-                                             wired_phases)
-                          select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases
+                                             wired_phases, plug, dc_volts)
+                          select $2, number, kind, min_amps, max_amps, max_power_w, guaranteed_amps, wired_phases,
+                                 plug, dc_volts
                           from evses where charger_id = $1 returning id, number),
                   priced as (insert into tariff_assignments (tariff_id, valid_from, created_at, evse_id)
                              select a.tariff_id, a.valid_from, a.created_at, new.id
@@ -160,3 +162,4 @@ async def _hand_over(ctx: Context, old_id: int, new_id: int) -> None:
              update bays set evse_id = new.id from evses old join new using (number)
              where old.charger_id = $1 and evse_id = old.id"""
     await ctx.db.execute(sql, old_id, new_id)
+    await move_evse_ids(ctx.db, old_id, new_id)

@@ -11,7 +11,10 @@ from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.request import PageRequest
 
 DIFFERS = "*"  # in a list, the value of a field that differs between connectors
-_OF_CONNECTOR = ("max_amps", "dc_kw", "min_amps", "guaranteed_amps", "wiring", "reports_supply_phases")
+_OF_CONNECTOR = (
+    *("max_amps", "dc_kw", "min_amps", "guaranteed_amps", "wiring", "reports_supply_phases"),
+    *("plug", "dc_volts", "evse_id"),
+)
 
 Keys = Mapping[str, str]
 
@@ -51,7 +54,7 @@ async def _charger(ctx: PageRequest, keys: Keys) -> Present:
         if all(each[name] == chosen[0][name] for each in chosen):
             values[name] = chosen[0][name]
         else:
-            values[name] = DIFFERS if name in ("wiring", "reports_supply_phases") else None
+            values[name] = DIFFERS if name in ("wiring", "reports_supply_phases", "plug") else None
             notes[name] = " ".join(
                 language.gettext("Connector {number}: {value}.", number=each["number"], value=_text(ctx, each[name]))
                 for each in chosen
