@@ -9,6 +9,7 @@ MESSAGE_COLUMNS = """
     alerts.details alerts.history attempts.reason bay_outages.cause charger_tests.doing charger_tests.steps
     disputed_bills.reason emergency_offers.cause emergency_visits.timing events.details jobs.progress
     card_payments.problem grid_cap_inputs.problem price_series.problem invoice_mails.problem
+    ocpi_pulls.error ocpi_pushes.error
     outbox.last_error pauses.reason repairs.example setups.offline_problem setups.problems webhooks.last_error"""
 # Free text is what lies below one of the first keys, except below one of the second. The rest is read by programs.
 _TEXT_KEYS, _DATA_KEYS = {"text", "values", "cause", "reason", "detail", "details"}, {"code", "time", "decimal"}

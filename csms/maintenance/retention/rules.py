@@ -54,6 +54,8 @@ RULES = [
     RetentionRule("sent_notices", "history", _SESSION_IS_OLD, key="session_id"),
     RetentionRule("session_quarters", "history", "ended_at < $1", key="session_id"),
     RetentionRule("meter_quarters", "history", "to_timestamp(quarter * 900.0) < $1", key="site_id"),
+    RetentionRule("ocpi_published", "history", "last_updated < $1 and (is_withdrawn or module = 'sessions')"),
+    RetentionRule("ocpi_received", "history", "last_updated < $1 and module = 'sessions'"),
     RetentionRule("session_needs", "history", _SESSION_IS_OLD, key="session_id"),
 ]
 
@@ -73,6 +75,7 @@ TABLES_WITHOUT_RULE = {
         price_series account_numbers site_costs webhooks grid_cap_inputs checkout_accounts owners""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
+        ocpi_pushes ocpi_pulls
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch
         ocpi_links ocpi_parties""",
     "a row goes when its work is done": """

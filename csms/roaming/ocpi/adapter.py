@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from datetime import datetime
+from typing import Any
 from uuid import UUID
 
 import aiohttp
@@ -13,6 +14,7 @@ from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
+from csms.roaming.ocpi.sync import Incoming, Outgoing, Pulled, Sync
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.server import Interface, OcpiServer
 from csms.roaming.protocol import CommandReply, LinkFindings, RoamingCommand, ScannedCharger
@@ -25,14 +27,17 @@ class OcpiAdapter:
 
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self.client = services, OcpiClient(services, http)
+        modules: list[Outgoing | Incoming[Any] | Pulled] = []
+        self.sync = Sync(services, self.client, modules)
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         interfaces: list[Interface] = []
+        interfaces += self.sync.interfaces()
         return OcpiServer(self._services).routes(interfaces, {})
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
-        return tasks
+        return [*tasks, self.sync]
 
     async def recognize_token(self, text: str) -> RoamingToken | None:
         return None

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from yarl import URL
 
 from csms.accounts.peers import Peer, peer_with_id
+from csms.bus import Topic
 from csms.common.values import is_loopback
 from csms.db.pool import Db
 from csms.roaming.ocpi.objects.types import InterfaceRole, Party
 from csms.roaming.protocol import PeerUnavailable
 from csms.tariffs.seller import PROVIDER
 
-LINKS_CHANGED = "ocpi.links"  # a link was registered, renewed or ended
+LINKS_CHANGED = Topic[None]("ocpi.links")  # a link was registered, renewed or ended
 
 _OWN_PARTY = f"select o.country, i.party_id from installation i, owners o where o.id = {PROVIDER}"
 

@@ -8,9 +8,10 @@ from http import HTTPStatus
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlencode
 
+import orjson
 from aiohttp import web
 from pydantic import Field
-from pydantic_core import to_json
+from pydantic_core import to_jsonable_python
 
 from csms.accounts.peer_keys import peer_with_key
 from csms.common import logs
@@ -190,7 +191,12 @@ class OcpiServer:
         body |= {"status_code": int(reply.status)} | ({"status_message": str(reply.message)} if reply.message else {})
         body["timestamp"] = timestamp(self._services.clock.now())
         headers |= reply.headers or {}
-        return web.Response(body=to_json(body), status=reply.http, headers=headers, content_type="application/json")
+        return web.Response(
+            body=orjson.dumps(body, default=to_jsonable_python),
+            status=reply.http,
+            headers=headers,
+            content_type="application/json",
+        )
 
     async def _authenticate(self, request: web.Request, interface: Interface | None) -> Link:
         services = self._services

@@ -1,0 +1,67 @@
+-- The Locations, Tariffs, Sessions and Tokens that go to peers and come from them.
+
+-- A position is taken under the module's lock, so positions are in the order of commit.
+create sequence ocpi_positions;
+
+-- Our objects, each as it is now.
+create table ocpi_published (
+    id bigint generated always as identity primary key,
+    module text not null,
+    key text not null,  -- its id, in upper case
+    type text not null,  -- a token's; otherwise empty
+    peer_id bigint references peers on delete cascade,  -- null: for all peers
+    party text,  -- such as NL*BET; null: for all the peer's parties
+    document jsonb not null,
+    digest bytea not null,  -- of the document without its times
+    last_updated timestamptz not null,
+    position bigint not null,
+    is_binding boolean not null,  -- pushed first, and also to a suspended peer
+    is_withdrawn boolean not null default false,
+    patch jsonb  -- a smaller way to push it, for a peer that has the version before
+);
+create unique index on ocpi_published (module, key, type, coalesce(peer_id, 0));
+create index on ocpi_published (module, id);
+create index on ocpi_published (module, position);
+create index on ocpi_published (module, position) where is_binding;
+create index on ocpi_published (module, last_updated);
+create index on ocpi_published (peer_id, module) where peer_id is not null;
+
+-- How far each peer has been sent a module. The row is added once the module's objects are ready for that peer.
+create table ocpi_pushes (
+    peer_id bigint not null references peers on delete cascade,
+    module text not null,
+    first_position bigint not null,  -- what was withdrawn up to here is none of its business
+    registered_at timestamptz,  -- of the registration that the cursor is for
+    cursor jsonb,
+    pushed_at timestamptz,
+    error jsonb,
+    primary key (peer_id, module)
+);
+
+-- Their objects.
+create table ocpi_received (
+    id bigint generated always as identity primary key,
+    peer_id bigint not null references peers on delete cascade,
+    module text not null,
+    party text not null,
+    key text not null,
+    type text not null,
+    document jsonb not null,
+    last_updated timestamptz not null,
+    seen bigint not null default nextval('ocpi_positions'),  -- renewed whenever it is pushed or pulled
+    unique (module, key, peer_id, party, type)
+);
+create index on ocpi_received (peer_id, module);
+
+create table ocpi_pulls (
+    peer_id bigint not null references peers on delete cascade,
+    module text not null,
+    objects integer not null default 0,  -- its rows in ocpi_received, or more
+    registered_at timestamptz,  -- of the registration that the last full pull was under
+    pulled_at timestamptz,  -- when the last complete pull began
+    pulled_fully_at timestamptz,
+    progress integer,  -- the objects read so far, during a pull
+    skipped integer not null default 0,
+    error jsonb,
+    primary key (peer_id, module)
+);
