@@ -6,7 +6,11 @@ from typing import Literal
 from csms.common.errors import NotFound
 from csms.db.pool import Db
 
-PeerState = Literal["invited", "active", "suspended"]
+PeerState = Literal["invited", "active", "suspended", "unregistered"]
+
+# The address of the peer `p`.
+PEER_URL_SQL = """coalesce((select url from peer_urls where peer_id = p.id and current),
+                           (select url from ocpi_links where peer_id = p.id))"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,8 +34,8 @@ def peer_name_sql(peer: str) -> str:
 
 async def _select(db: Db, condition: str, *values: object) -> list[Peer]:
     rows = await db.fetch(
-        f"""select p.id, p.provider_id, p.protocol, u.url, p.state, p.trust_priority, p.allow_offline, p.send_key
-            from peers p join peer_urls u on u.peer_id = p.id and u.current where {condition} order by p.provider_id""",
+        f"""select p.id, p.provider_id, p.protocol, {PEER_URL_SQL} as url, p.state, p.trust_priority,
+                   p.allow_offline, p.send_key from peers p where {condition} order by p.provider_id""",
         *values,
     )
     return [Peer(**row) for row in rows]

@@ -22,6 +22,11 @@ class Addresses(NamedTuple):
     ocpp_tls_url: str | None
     public_url: str  # where others reach the HTTP port; it ends in a slash
 
+    @property
+    def versions_url(self) -> str:
+        """Where an OCPI peer begins."""
+        return f"{self.public_url}ocpi/versions"
+
 
 def default_path() -> Path:
     """Return the data directory that is used when none is given."""

@@ -1,10 +1,11 @@
 """`csms provider`: our own name, legal details, time zone and language."""
 
-from typing import ClassVar
+import re
+from typing import Annotated, ClassVar
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from csms.common.errors import Forbidden
+from csms.common.errors import BadValue, Forbidden
 from csms.common.messages import Message
 from csms.db.isolation.connections import across_owners
 from csms.fleet.topics import FLEET_CHANGED, SITE_CHANGED
@@ -12,7 +13,13 @@ from csms.languages.codes import ENGLISH
 from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import LanguageCode, Money, Text, Zone
 from csms.tariffs.seller import PROVIDER, seller_of
-from csms.tariffs.seller_changes import SellerChanges, update_seller
+from csms.tariffs.seller_changes import SellerChanges, require_no_ocpi_link, update_seller
+
+
+def _party_id(text: str) -> str:
+    if not re.fullmatch(r"([A-Za-z0-9]{3})?", text):
+        raise BadValue("bad-party-id")
+    return text.upper()
 
 
 class ProviderChanges(SellerChanges):
@@ -21,6 +28,9 @@ class ProviderChanges(SellerChanges):
     when_empty: ClassVar = {"language": ENGLISH}
 
     name: Text | None = Field(None, description="The name that drivers know us by. By default, our legal name.")
+    party_id: Annotated[Text, AfterValidator(_party_id)] | None = Field(
+        None, description="Our three letters or digits in OCPI, such as ABC. They go with our country."
+    )
     timezone: Zone | None = Field(
         None,
         description="The time zone for the accounts and for sites that have none of their own, such as Europe/Oslo.",
@@ -35,10 +45,12 @@ class ProviderView(Output):
 
     id: str
     url: str
+    versions_url: str = Field(description="Our address for OCPI peers.")
     name: str | None
     legal_name: str | None
     address: str | None
     country: str | None
+    party_id: str | None
     vat_id: str | None
     vat: Money | None
     iban: str | None
@@ -54,15 +66,14 @@ class ProviderView(Output):
 async def show_provider(ctx: Context, _: NoInput) -> ProviderView:
     """Show our provider id, our address for peers, and our details for invoices and statements."""
     (own,) = await ctx.db.fetch(
-        """select name, language, provider_zone() as timezone, array(
+        """select name, party_id, language, provider_zone() as timezone, array(
                select name from sites where timezone <> provider_zone() order by lower(name)) as sites_in_other_zones
            from installation"""
     )
     seller = await seller_of(ctx.db, ctx.owner_id or PROVIDER)
     name = await ctx.db.fetchval("select name from owners where id = $1", seller.owner_id) or own["name"]
-    return ProviderView(
-        **seller._asdict(), **{**own, "name": name}, id=seller.provider_id, url=ctx.services.addresses.ispcp_url
-    )
+    urls = {"url": ctx.services.addresses.ispcp_url, "versions_url": ctx.services.addresses.versions_url}
+    return ProviderView(**seller._asdict(), **{**own, "name": name, **urls}, id=seller.provider_id)
 
 
 @operation(
@@ -87,6 +98,8 @@ async def _set_installation(ctx: Context, columns: dict[str, str]) -> None:
     follow = """update sites set timezone = provider_zone()
                 where not has_own_zone and timezone <> provider_zone() returning id"""
     async with across_owners(ctx.db) as db:
+        if columns.get("party_id", held := await db.fetchval("select party_id from installation")) != held:
+            await require_no_ocpi_link(db, "party_id")
         for column, value in columns.items():
             await db.execute(f"update installation set {column} = $1", value or None)
         for (site_id,) in await db.fetch(follow):

@@ -42,6 +42,12 @@ def _tariff(tariff: Record) -> str:
 
 
 def _invitation(invitation: Record) -> str:
+    if "token" in invitation:
+        return (
+            f"Send these to {invitation['peer']} as you would a password. It can register with them once, until "
+            f"{cell('at', invitation['expires_at'])}.\n\n"
+            f"Versions URL: {invitation['versions_url']}\nToken A: {invitation['token']}"
+        )
     return (
         f"Send this command to {invitation['peer']} as you would a password. It works once, until "
         f"{cell('at', invitation['expires_at'])}.\n\ncsms peer join {invitation['invitation']}"
@@ -68,5 +74,5 @@ VIEWS: Views = {
     "peer reconcile": _differences,
     "peer recover": lambda entered: render(entered) if entered else "Nothing was missing from our books.",
     **dict.fromkeys(("tariff add", "tariff set", "tariff show"), _tariff),
-    **dict.fromkeys(("peer check", "peer join", "peer rotate"), _link_check),
+    **dict.fromkeys(("peer check", "peer join", "peer register", "peer rotate"), _link_check),
 }

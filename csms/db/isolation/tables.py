@@ -102,6 +102,6 @@ TABLES = {
     **dict.fromkeys(("attempts", "driver_sign_in_requests", "event_cursors", "form_submissions"), CLOSED),
     **dict.fromkeys(("key_requests", "local_lists", "migrations", "probes"), CLOSED),
     **dict.fromkeys(("ocpi_published", "ocpi_pushes", "ocpi_received", "ocpi_pulls"), CLOSED),
-    **dict.fromkeys(("peer_keys", "peer_replies", "peers_to_recover"), CLOSED),
+    **dict.fromkeys(("ocpi_messages", "peer_keys", "peer_replies", "peers_to_recover"), CLOSED),
     **dict.fromkeys(("ocpi_links", "ocpi_parties"), SHARED),
 }

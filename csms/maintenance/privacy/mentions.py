@@ -9,7 +9,7 @@ MESSAGE_COLUMNS = """
     alerts.details alerts.history attempts.reason bay_outages.cause charger_tests.doing charger_tests.steps
     disputed_bills.reason emergency_offers.cause emergency_visits.timing events.details jobs.progress
     card_payments.problem grid_cap_inputs.problem price_series.problem invoice_mails.problem
-    ocpi_pulls.error ocpi_pushes.error
+    ocpi_pulls.error ocpi_pushes.error ocpi_messages.problem
     outbox.last_error pauses.reason repairs.example setups.offline_problem setups.problems webhooks.last_error"""
 # Free text is what lies below one of the first keys, except below one of the second. The rest is read by programs.
 _TEXT_KEYS, _DATA_KEYS = {"text", "values", "cause", "reason", "detail", "details"}, {"code", "time", "decimal"}
@@ -32,6 +32,7 @@ async def erase_from_logs(db: Db, uids: list[str]) -> None:
     await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
     listed = "select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1)"
     await db.execute(f"delete from local_lists where exists ({listed})", uids)
+    await db.execute(f"delete from ocpi_messages where {_QUOTES.format('(url || request || answer)')}", uids)
     await db.execute(f"delete from faulty_frames where {_QUOTES.format('frame')}", uids)
     await db.execute(f"""update repairs set example = '"erased"' where {_QUOTES.format("example")}""", uids)
 

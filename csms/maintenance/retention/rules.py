@@ -34,6 +34,7 @@ RULES = [
     RetentionRule("uptime_spans", "audit", "ended_at < $1"),
     RetentionRule("grid_caps", "audit", "ends_at < $1"),
     RetentionRule("grid_cap_minutes", "history", "minute < $1", key="site_id"),
+    RetentionRule("ocpi_messages", "history", "at < $1"),
     RetentionRule("alerts", "history", "cleared_at < $1"),
     RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
     # A peer's bill may come very late.

@@ -65,13 +65,15 @@ async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
     name = peer.provider_id
     if peer.state == "invited":
         problems, advice = LinkFindings([Message("link-not-joined", peer=name)], [])
+    elif peer.state == "unregistered":
+        problems, advice = LinkFindings([Message("peer-not-registered", peer=name)], [])
     else:
         problems, advice = await ctx.part(Protocols).of(peer).check_link(peer)
     if peer.state == "suspended":
         problems.append(Message("link-suspended-by-us", peer=name))
     if await over_credit_limit(ctx.db, peer.id):
         problems.append(Message("link-over-credit-limit", peer=name))
-    if peer.state != "invited":  # its link has not been tried
+    if peer.state in ("active", "suspended"):  # its link has been tried
         update = "update peers set checked_at = $2, link_works = $3 where id = $1"
         await ctx.db.execute(update, peer.id, ctx.now, not problems)
     return LinkCheck(peer=name, works=not problems, problems=problems, advice=advice + await _advice(ctx, peer))
@@ -87,7 +89,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
                    p.resale_vat is null and exists (select from bills where peer_id = p.id and direction = 'received'
                                                        and document->'reverse_charge' = 'true') as untaxed,
                    exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
-                   not p.trust_priority and (exists (select from bays)
+                   p.protocol = 'ispcp' and not p.trust_priority and (exists (select from bays)
                        or exists (select from evses where guaranteed_amps > 0)) as untrusted,
                    num_nulls(p.legal_name, p.address) > 0 as it_lacks_name
             from peers p where p.id = $1""",

@@ -2,7 +2,7 @@
 
 from csms.accounts.ledger import PeerBalance, peer_balances
 from csms.accounts.peer_keys import accept_key
-from csms.accounts.peers import PeerState, find_peer
+from csms.accounts.peers import PeerState, find_peer, peer_with_id
 from csms.common.errors import Conflict, Invalid
 from csms.common.messages import Message
 from csms.db.pool import unless_in_use
@@ -11,6 +11,10 @@ from csms.operations.declare import Context, NoInput, Removed, Role, operation
 from csms.roaming.admin import peer_fields
 from csms.roaming.admin.peer_fields import NewPeer, OnePeer, PeerChanges, PeerTerms, PeerView, peer_views
 from csms.tariffs.seller import PROVIDER, seller_of
+
+# OCPI exchanges its own keys, and has nothing for priority or for a code on a charger.
+_ISPCP_FIELDS = ("send_key", "accept_key", "no_overlap", "trust_priority", "priority_authority", "driver_page")
+_ONLY_FOR: dict[str, peer_fields.ProtocolName] = {**dict.fromkeys(_ISPCP_FIELDS, "ispcp"), "allowed_host": "ocpi"}
 
 
 @operation(
@@ -21,14 +25,16 @@ from csms.tariffs.seller import PROVIDER, seller_of
     example='BETA --url https://beta.example/ispcp/ --send-key "$TO_BETA" --accept-key "$FROM_BETA"',
 )
 async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
-    """Add a provider to roam with, using two keys that you have agreed on.
+    """Add an ISPCP provider to roam with, using two keys that you have agreed on.
 
     It adds us in the same way, with the two keys swapped. `csms peer invite` needs no typed keys.
     """
     return await _apply(ctx, await peer_fields.insert_peer(ctx, new.id, new.url, "active"), PeerChanges(**dict(new)))
 
 
-@operation("peer list", "GET /peers", Role.VIEWER, columns=["id", "state", "url", "legal_name", "invoicing"])
+@operation(
+    "peer list", "GET /peers", Role.VIEWER, columns=["id", "protocol", "state", "url", "legal_name", "invoicing"]
+)
 async def list_peers(ctx: Context, _: NoInput) -> list[PeerView]:
     """List the providers that we roam with."""
     return await peer_views(ctx.db, None)
@@ -66,6 +72,7 @@ async def remove_peer(ctx: Context, one: OnePeer) -> Removed:
     """Remove a peer that we have never roamed with."""
     with unless_in_use(Message("peer-has-history", peer=one.id)):
         await ctx.db.execute("delete from peers where id = $1", (await find_peer(ctx.db, one.id)).id)
+    ctx.publish_after_commit(FLEET_CHANGED, None)
     return Removed(removed=one.id)
 
 
@@ -77,14 +84,18 @@ async def show_balance(ctx: Context, one: OnePeer) -> list[PeerBalance]:
 
 async def _set_state(ctx: Context, provider_id: str, state: PeerState) -> PeerView:
     peer = await find_peer(ctx.db, provider_id)
-    if peer.state == "invited":
-        raise Conflict("peer-only-invited", peer=provider_id)
+    if peer.state in ("invited", "unregistered"):
+        raise Conflict("peer-only-invited" if peer.state == "invited" else "peer-not-registered", peer=provider_id)
     await ctx.db.execute("update peers set state = $2 where id = $1", peer.id, state)
     ctx.publish_after_commit(FLEET_CHANGED, None)  # who may charge has changed
     return (await peer_views(ctx.db, peer.id))[0]
 
 
 async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
+    peer = await peer_with_id(ctx.db, peer_id)
+    for field, protocol in _ONLY_FOR.items():
+        if getattr(changes, field):
+            peer_fields.require_protocol(peer, protocol, field)
     columns = {name: value for name in PeerTerms.model_fields if (value := getattr(changes, name)) is not None}
     if changes.card_prefix is not None:
         columns["card_prefixes"] = changes.card_prefix
@@ -92,8 +103,8 @@ async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
         columns["send_key"] = ctx.services.vault.encrypt(changes.send_key.get_secret_value())
     for column, value in columns.items():
         await ctx.db.execute(f"update peers set {column} = $2 where id = $1", peer_id, None if value == "" else value)
-    if changes.url:
-        await peer_fields.set_peer_url(ctx, peer_id, changes.url)
+    if changes.url or changes.allowed_host is not None:
+        await peer_fields.set_address(ctx, peer_id, peer.protocol, changes.url or peer.url, changes.allowed_host)
     if changes.no_overlap:
         if not changes.accept_key:
             raise Invalid("no-overlap-needs-key", field="no_overlap")

@@ -2,9 +2,9 @@
 
 import base64
 from datetime import datetime
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel
 
 import ispcp
 from csms.accounts.peer_keys import accept_key, new_key
@@ -15,6 +15,7 @@ from csms.common.text import printable
 from csms.common.values import secure_url
 from csms.db.pool import Db
 from csms.roaming.admin.peer_fields import PeerUrl, ProviderId
+from csms.roaming.hosts import require_secure_own_url
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
@@ -28,17 +29,14 @@ class InvitationContent(BaseModel):
     """What an invitation holds: who sent it, whom it is for, and a key that is good for one `link-req`."""
 
     sp: ProviderId
-    srv: PeerUrl
+    srv: Annotated[PeerUrl, AfterValidator(secure_url)]
     to: ProviderId
     key: Key
 
 
 async def invite(db: Db, services: Services, peer: Peer, expires_at: datetime) -> str:
     """Return a new invitation for a peer, and withdraw any earlier one."""
-    try:
-        url = secure_url(services.addresses.ispcp_url)
-    except ValueError:
-        raise Conflict("own-url-not-https") from None
+    require_secure_own_url(url := services.addresses.ispcp_url)
     await db.execute("delete from peer_keys where peer_id = $1 and expires_at is not null", peer.id)
     content = InvitationContent(sp=services.provider_id, srv=url, to=peer.provider_id, key=new_key())
     await accept_key(db, services.hasher, peer.id, content.key, expires_at)

@@ -14,8 +14,13 @@ from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
+from csms.roaming.ocpi.links.check import Adviser, try_link
+from csms.roaming.ocpi.links.credentials import CredentialsModule, invite
+from csms.roaming.ocpi.links.registration import Registration
+from csms.roaming.ocpi.links.versions import version_handlers
 from csms.roaming.ocpi.sync import Incoming, Outgoing, Pulled, Sync
 from csms.roaming.ocpi.transport.client import OcpiClient
+from csms.roaming.ocpi.transport.links import link_of
 from csms.roaming.ocpi.transport.server import Interface, OcpiServer
 from csms.roaming.protocol import CommandReply, LinkFindings, RoamingCommand, ScannedCharger
 from csms.services import Services
@@ -29,11 +34,13 @@ class OcpiAdapter:
         self._services, self.client = services, OcpiClient(services, http)
         modules: list[Outgoing | Incoming[Any] | Pulled] = []
         self.sync = Sync(services, self.client, modules)
+        self.registration = Registration(services, self.client)
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         interfaces: list[Interface] = []
         interfaces += self.sync.interfaces()
-        return OcpiServer(self._services).routes(interfaces, {})
+        interfaces.append(CredentialsModule(self._services, self.client).interface())
+        return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
@@ -67,10 +74,11 @@ class OcpiAdapter:
         raise NotImplementedError
 
     async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
-        raise NotImplementedError
+        return await invite(db, self._services, peer, expires_at)
 
     async def exchange_keys(self, peer: Peer) -> None:
-        raise NotImplementedError
+        await self.registration.renew(await link_of(self._services.pool, peer))
 
     async def check_link(self, peer: Peer) -> LinkFindings:
-        raise NotImplementedError
+        advisers: list[Adviser] = []
+        return await try_link(self._services, self.client, peer, advisers)

@@ -5,7 +5,8 @@ from dataclasses import replace
 from aiohttp import web
 
 from csms.roaming.admin.check import LinkCheck
-from csms.roaming.admin.pairing import Invitation, why_out_of_reach
+from csms.roaming.admin.pairing import Invitation
+from csms.roaming.hosts import why_out_of_reach
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
@@ -17,7 +18,8 @@ from csms.web.pages.generic.records import heading, panel
 
 _ON_THE_PAGE = ("balance", "check")
 _NO_USE = {
-    "invited": ("suspend", "resume", "rotate", "reconcile", "recover"),
+    "invited": ("suspend", "resume", "rotate", "reconcile", "recover", "unregister"),
+    "unregistered": ("suspend", "resume", "rotate", "reconcile", "unregister"),
     "active": ("resume",),
     "suspended": ("suspend",),
 }

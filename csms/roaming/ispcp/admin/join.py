@@ -14,7 +14,7 @@ from csms.db.pool import transaction, unless_in_use
 from csms.operations.declare import Context, Input, Role, operation
 from csms.roaming.admin.check import LinkCheck
 from csms.roaming.admin.pairing import renew_keys
-from csms.roaming.admin.peer_fields import insert_peer
+from csms.roaming.admin.peer_fields import insert_peer, require_protocol
 from csms.roaming.ispcp.credentials import read_invitation
 from csms.roaming.protocol import PeerUnavailable
 
@@ -39,6 +39,8 @@ async def join(ctx: Context, given: ReceivedInvitation) -> LinkCheck:
     if content.to.lower() != ctx.services.provider_id.lower():
         raise Conflict("invitation-for-another", invited=content.to, us=ctx.services.provider_id)
     known = await peers_named(pool, content.sp)
+    if known:
+        require_protocol(known[0], "ispcp")
     if known and known[0].url != content.srv:
         raise Conflict("invitation-from-other-url", peer=content.sp, known=known[0].url, url=content.srv)
     async with transaction(pool) as db:

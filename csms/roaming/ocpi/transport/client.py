@@ -1,8 +1,10 @@
 """Calling a peer, and reading its paged lists. Only the hosts that are registered for it are called."""
 
 import errno
+import functools
 import uuid
 from collections.abc import AsyncIterator, Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
@@ -11,8 +13,10 @@ import aiohttp
 from yarl import URL
 
 from csms.common.messages import Message
+from csms.common.text import printable
 from csms.common.values import load_object
 from csms.db.secrets.vault import KeyLost
+from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.links import Link
@@ -34,9 +38,14 @@ class CallFailed(PeerUnavailable):
         self.ocpi_status = ocpi_status
 
     @property
+    def is_about_token(self) -> bool:
+        """Whether the peer has refused our credentials token."""
+        return self.status in (401, 403)
+
+    @property
     def is_about_content(self) -> bool:
         """Whether the peer has refused this very request, so that another one may well succeed."""
-        if self.status in (401, 403, 408, 429):
+        if self.is_about_token or self.status in (408, 429):
             return False
         return 2000 <= self.ocpi_status < 3000 if self.ocpi_status else 400 <= (self.status or 0) < 500
 
@@ -49,6 +58,7 @@ class Answer(NamedTuple):
     http: int
     headers: Mapping[str, str]
     next_url: str | None
+    plain_token: bool = False  # the form of token that it took
 
     def read(self, model: type[_T]) -> _T:
         """Return its data as one of OCPI's objects. Raises `CallFailed`."""
@@ -86,26 +96,42 @@ class OcpiClient:
 
         Versions, credentials and a hub's list of clients are not `routed`.
         """
-        shown = _without_ids(link, url)
+        if not link.peer.send_key:
+            raise CallFailed(Message("peer-not-registered", peer=link.peer.provider_id))
         if not link.allows(url):
-            raise CallFailed(Message("ocpi-host-not-registered", url=shown, peer=link.peer.provider_id))
+            raise CallFailed(why_not_called(link, url))
         try:
             token = self._services.vault.decrypt(link.peer.send_key)
         except KeyLost as loss:
             raise CallFailed(Message("peer-key-unreadable", peer=link.peer.provider_id, reason=loss)) from None
         headers = {
-            "Authorization": envelope.authorization_header(token, plain=link.plain_token),
-            envelope.REQUEST_ID: str(uuid.uuid4()),
             envelope.CORRELATION_ID: correlation_id or str(uuid.uuid4()),
             **(envelope.routing_headers(link.us, to) if routed else {}),
         }
         json = body.as_json() if isinstance(body, OcpiObject) else body
-        timeout = aiohttp.ClientTimeout(total=seconds)
+        send = functools.partial(self._send, method, url, json, headers, seconds, token)
+        try:
+            return await send(link)
+        except CallFailed as refusal:
+            if not (refusal.status == 401 or (refusal.is_about_token and not refusal.ocpi_status)):
+                raise
+        # OCPI leaves it to trial and error whether a peer wants its token in Base64.
+        answer = await send(replace(link, plain_token=not link.plain_token))
+        remember = "update ocpi_links set plain_token = $2 where peer_id = $1"
+        await self._services.pool.execute(remember, link.peer.id, answer.plain_token)
+        return answer
+
+    async def _send(
+        self, method: str, url: str, json: object, headers: dict[str, str], seconds: float, token: str, link: Link
+    ) -> Answer:
+        authorization = envelope.authorization_header(token, plain=link.plain_token)
+        headers = headers | {"Authorization": authorization, envelope.REQUEST_ID: str(uuid.uuid4())}
+        shown, timeout = _without_ids(link, url), aiohttp.ClientTimeout(total=seconds)
         try:
             async with self._http.request(
                 method, url, json=json, headers=headers, allow_redirects=False, timeout=timeout
             ) as response:
-                return _answer(shown, response, await _read(shown, response))
+                return _answer(shown, response, await _read(shown, response))._replace(plain_token=link.plain_token)
         except TimeoutError:
             raise CallFailed(Message("peer-timeout", url=shown, detail=seconds)) from None
         except aiohttp.ClientError as error:
@@ -141,6 +167,13 @@ def _is_usable(link: Link, first: URL, next_url: str | None) -> bool:
     return (URL(next_url).scheme, URL(next_url).path.rstrip("/")) == (first.scheme, first.path.rstrip("/"))
 
 
+def why_not_called(link: Link, url: str) -> Message:
+    """Return why a URL that a peer has supplied is not called, and what would allow it."""
+    if host := host_of(url):
+        return Message("ocpi-host-not-registered", host=host.removesuffix(":443"), peer=link.peer.provider_id)
+    return Message("ocpi-url-not-https", url=printable(_without_ids(link, url)))
+
+
 def _without_ids(link: Link, url: str) -> str:
     """Return as much of a URL as an error may show. What follows an endpoint may be a card's number."""
     known = [each for each in link.endpoints.values() if url.startswith(each.rstrip("/"))]
@@ -155,7 +188,9 @@ def _unreachable(url: str, error: aiohttp.ClientError) -> Message:
     if isinstance(error, aiohttp.ClientResponseError):  # its text would show our token
         return Message("peer-not-http", url=url)
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        return Message("peer-unreachable", url=url, detail=str(error.certificate_error))
+        return Message("peer-tls-failed", url=url, detail=getattr(error.certificate_error, "verify_message", None))
+    if isinstance(error, aiohttp.ClientSSLError):
+        return Message("peer-tls-failed", url=url, detail=error.strerror)
     if isinstance(error, OSError) and error.errno == errno.ECONNREFUSED:
         return Message("peer-not-listening", url=url)
     return Message("peer-unreachable", url=url, detail=getattr(error, "strerror", None) or type(error).__name__)
@@ -171,6 +206,8 @@ async def _read(url: str, response: aiohttp.ClientResponse) -> bytes:
 
 
 def _answer(url: str, response: aiohttp.ClientResponse, raw: bytes) -> Answer:
+    if 300 <= response.status < 400:
+        raise CallFailed(Message("ocpi-redirected", url=url), response.status)
     is_ok = 200 <= response.status < 300
     try:
         body = load_object(raw)

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from yarl import URL
-
 from csms.accounts.peers import Peer, peer_with_id
 from csms.bus import Topic
-from csms.common.values import is_loopback
 from csms.db.pool import Db
+from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import InterfaceRole, Party
 from csms.roaming.protocol import PeerUnavailable
 from csms.tariffs.seller import PROVIDER
@@ -29,6 +27,8 @@ class Link:
     endpoints: Mapping[str, str]  # by module and interface, such as "cdrs RECEIVER"
     hosts: frozenset[str]
     plain_token: bool
+    invitation: bytes | None = None  # the fingerprint of a token A that is yet to be used
+    elsewhere: frozenset[Party] = frozenset()  # for a hub: the parties that have a link of their own with us
 
     @property
     def hub(self) -> Party | None:
@@ -45,22 +45,11 @@ class Link:
 
     def speaks_for(self, party: Party) -> bool:
         """Say whether a party's objects may come over this link. A hub need not list those behind it."""
-        return party != self.us and (party in self.parties or self.hub is not None)
+        return party != self.us and (party in self.parties or (self.hub is not None and party not in self.elsewhere))
 
     def allows(self, url: str) -> bool:
         """Say whether a URL that the peer has supplied may be called."""
         return host_of(url) in self.hosts
-
-
-def host_of(url: str) -> str | None:
-    """Return a URL's host and port, or None if no token may be sent there."""
-    try:
-        parsed = URL(url)  # the client's own parser, so that both read the same host
-        is_secure = parsed.scheme == "https" or (parsed.scheme == "http" and is_loopback(parsed.host))
-        has_login = parsed.user is not None or parsed.password is not None
-        return f"{parsed.host_subcomponent}:{parsed.port}" if parsed.host and is_secure and not has_login else None
-    except ValueError:
-        return None
 
 
 async def own_party(db: Db) -> Party | None:
@@ -71,9 +60,17 @@ async def own_party(db: Db) -> Party | None:
 
 async def link_of(db: Db, peer: Peer) -> Link:
     """Return an OCPI peer's link, registered or not."""
+    # In a hub's list, a party counts once it has connected, and only in a role for which it has no link of its own.
     row = await db.fetchrow(
-        f"""select l.*, us.*, array(select array[country_code, party_id, role] from ocpi_parties
-                                    where peer_id = l.peer_id order by 1) as parties
+        f"""select l.*, us.*,
+                array(select array[country_code, party_id, role] from ocpi_parties p where peer_id = l.peer_id
+                      and (status is null or status in ('CONNECTED', 'OFFLINE') and not exists (
+                          select from ocpi_parties where status is null
+                          and (country_code, party_id, role) = (p.country_code, p.party_id, p.role)))
+                      order by status is not null, 1) as parties,
+                array(select array[country_code, party_id] from ocpi_parties
+                      where peer_id <> l.peer_id and status is null
+                      and exists (select from ocpi_parties where peer_id = l.peer_id and role = 'HUB')) as elsewhere
             from ocpi_links l, ({_OWN_PARTY}) us where l.peer_id = $1""",
         peer.id,
     )
@@ -84,7 +81,11 @@ async def link_of(db: Db, peer: Peer) -> Link:
         party = Party(country_code, party_id)
         parties[party] = parties.get(party, frozenset()) | {role}
     us, registered = Party(row["country"], row["party_id"]), row["registered_at"] is not None
-    return Link(peer, us, registered, parties, row["endpoints"], frozenset(row["hosts"]), row["plain_token"])
+    parties.pop(us, None)  # a hub may list us too
+    hosts, elsewhere = frozenset(row["hosts"]), frozenset(Party(*each) for each in row["elsewhere"])
+    return Link(
+        peer, us, registered, parties, row["endpoints"], hosts, row["plain_token"], row["invitation"], elsewhere
+    )
 
 
 async def registered_links(db: Db) -> list[Link]:

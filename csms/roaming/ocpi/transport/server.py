@@ -3,7 +3,7 @@
 import functools
 import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlencode
@@ -14,6 +14,7 @@ from pydantic import Field
 from pydantic_core import to_jsonable_python
 
 from csms.accounts.peer_keys import peer_with_key
+from csms.accounts.peers import peers_named
 from csms.common import logs
 from csms.common.errors import CodedError
 from csms.common.messages import Message
@@ -28,6 +29,7 @@ from csms.services import Services
 _T = TypeVar("_T", bound=OcpiObject)
 
 MAX_PAGE = 1000  # objects in one answer
+_REGISTRATION_POLLS, _POLL_SECONDS = 25, 0.1
 _CONFIGURATION_MODULES = ("credentials", "hubclientinfo")  # they concern the link, and are not routed to a party
 
 
@@ -42,6 +44,11 @@ class OcpiError(CodedError):
 def not_found(status: Status = Status.CLIENT_ERROR) -> OcpiError:
     """Return the refusal for an object that does not exist, or is not the caller's."""
     return OcpiError(status, "ocpi-no-such-object", http=HTTPStatus.NOT_FOUND)
+
+
+def unauthorized() -> OcpiError:
+    """Return the refusal for a credentials token that is unknown, or does not open this module."""
+    return OcpiError(Status.CLIENT_ERROR, "ocpi-unknown-token", http=HTTPStatus.UNAUTHORIZED)
 
 
 class Reply(NamedTuple):
@@ -71,6 +78,8 @@ class Call:
     request: web.Request
     url: str  # of its interface
     sender: Party | None  # by the routing headers. None: the link as a whole, as when a hub speaks for itself
+    token: str = field(default="", repr=False)  # the credentials token that it came with
+    is_invited: bool = False  # that is a token A
 
     async def json(self) -> dict[str, Any]:
         """Return the body, which must be a JSON object."""
@@ -178,12 +187,16 @@ class OcpiServer:
     ) -> web.Response:
         headers = {name: _trace_id(request, name) for name in (REQUEST_ID, CORRELATION_ID)}
         try:
-            link = await self._authenticate(request, interface)
+            link, token = await self._identify(request)
+            is_invited = link.invitation == self._services.hasher.fingerprint(token.encode())
+            if interface and interface.module != "credentials":
+                link = await self._registered(link, is_invited=is_invited)
             is_routed = interface is not None and interface.module not in _CONFIGURATION_MODULES
             if is_routed:
                 headers |= envelope.routing_headers(link.us, envelope.routed_party(request.headers, "from"))
             url = interface_url(self._services, interface.module, interface.role) if interface else ""
-            reply = await _dispatch(handlers, Call(link, request, url, _sender(link, request) if is_routed else None))
+            sender = _sender(link, request) if is_routed else None
+            reply = await _dispatch(handlers, Call(link, request, url, sender, token, is_invited))
         except Exception as error:
             reply = _as_refusal(error)
         data = reply.data.as_json() if isinstance(reply.data, OcpiObject) else reply.data
@@ -198,15 +211,23 @@ class OcpiServer:
             content_type="application/json",
         )
 
-    async def _authenticate(self, request: web.Request, interface: Interface | None) -> Link:
+    async def _identify(self, request: web.Request) -> tuple[Link, str]:
         services = self._services
         for token in envelope.tokens_in(request.headers.get("Authorization", "")):
             peer = await peer_with_key(services.pool, services.hasher, token, services.clock.now())
             if peer and peer.protocol == "ocpi":
-                link = await link_of(services.pool, peer)
-                if link.registered or interface is None or interface.module == "credentials":
-                    return link
-        raise OcpiError(Status.CLIENT_ERROR, "ocpi-unknown-token", http=HTTPStatus.UNAUTHORIZED)
+                return await link_of(services.pool, peer), token
+        raise unauthorized()
+
+    async def _registered(self, link: Link, *, is_invited: bool) -> Link:
+        """Return a link once it is registered. A peer's first request may overtake its answer to our registration."""
+        for _ in range(0 if is_invited else _REGISTRATION_POLLS):
+            if link.registered:
+                return link
+            await self._services.clock.sleep(_POLL_SECONDS)
+            for peer in await peers_named(self._services.pool, link.peer.provider_id):
+                link = await link_of(self._services.pool, peer)
+        raise unauthorized()
 
 
 def _trace_id(request: web.Request, name: str) -> str:

@@ -13,8 +13,18 @@ from csms.web.pages.framework.request import PageRequest, PageRoute
 from csms.web.pages.generic.lists import PageLink, link_to
 
 _PANEL_ROWS, _SHORT_MENU = 10, 6
-_ENDING_VERBS = (" remove", " erase", " retire", " release", " unlink", " suspend", " void", " write-off")
-_NEVER_OFFERED = ("add", "adopt", "join", "invite", "show", "explain", "show-need", "show-notices")
+_ENDING_VERBS = (
+    " remove",
+    " erase",
+    " retire",
+    " release",
+    " unlink",
+    " suspend",
+    " unregister",
+    " void",
+    " write-off",
+)
+_NEVER_OFFERED = ("add", "adopt", "join", "invite", "register", "show", "explain", "show-need", "show-notices")
 
 
 class Panel(NamedTuple):
