@@ -41,7 +41,7 @@ _MODULES = {
     "power.savings": "admin",
     "roaming.admin": "check pairing peers reconcile roam",
     "roaming.ispcp.admin": "join qr_codes",
-    "roaming.ocpi.admin": "registration",
+    "roaming.ocpi.admin": "registration tokens",
     "sessions": "admin",
     "sessions.signed": "admin",
     "tariffs.admin": "day_prices hourly_prices tariffs",

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from csms.authorization.authorizations import VALIDITY
 from csms.authorization.decision import Decision, TokenInfo, TokenStatus
 from csms.authorization.levels import is_emergency
 from csms.authorization.tokens.spelling import token_key
@@ -46,6 +47,8 @@ async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime)
     # From a whole hour, so that a repeated message gets the same answer.
     until = now.replace(minute=0, second=0, microsecond=0) + (_EMERGENCY_LIFETIME if decision.emergency else _LIFETIME)
     until = min(until, decision.valid_until or until)
+    if decision.guest_token and not (decision.guest_token.works_offline or decision.emergency):
+        until = now.replace(second=0, microsecond=0) + VALIDITY  # some chargers refuse what has expired already
     if decision.driver_id and not decision.token_id:  # a visitor's token, which only this charger has ever seen
         return TokenInfo(decision.status, None, until)
     query = f"""insert into acceptances as a (charger_id, token_id, peer_id, guest, vouched, expires_at)
@@ -58,11 +61,11 @@ async def token_info(db: Db, charger_id: int, decision: Decision, now: datetime)
     return TokenInfo(decision.status, decision.parent, until, language=language)
 
 
-async def invalidate_guest(db: Db, peer_ids: list[int], userid: str) -> bool:
+async def invalidate_guests(db: Db, peer_ids: list[int], userids: Sequence[str]) -> bool:
     """Have each cache cleared that may hold a guest whom their home now refuses. Return whether there is any."""
     query = f"""update acceptances set withdrawn = true
-                where peer_id <> {NO_ID} and peer_id = any($1) and guest = $2 and not withdrawn returning true"""
-    return bool(await db.fetch(query, peer_ids, token_key(userid)))
+                where peer_id <> {NO_ID} and peer_id = any($1) and guest = any($2) and not withdrawn returning true"""
+    return bool(await db.fetch(query, peer_ids, [*map(token_key, userids)]))
 
 
 async def invalidate_all(db: Db, charger_ids: Sequence[int]) -> None:

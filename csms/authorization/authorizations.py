@@ -5,12 +5,14 @@ Its `kind` is `received` for a guest whom their home has accepted, `given` for o
 """
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
 from csms.authorization.decision import Decision, GuestToken, TokenStatus
 from csms.authorization.tokens.local import unguessable_id
+from csms.authorization.tokens.spelling import token_key
 from csms.db.pool import Db
 
 VALIDITY = timedelta(minutes=15)
@@ -103,9 +105,9 @@ async def last_acceptance(db: Db, peer_id: int, userid: str, now: datetime) -> D
 
     It has no `authid`, so its bill says that it was offline.
     """
-    query = """select priority from authorizations
-               where kind = 'received' and peer_id = $1 and lower(userid) = lower($2) and created_at > $3
-                 and not refused_since order by id desc limit 1"""
+    query = f"""select priority from authorizations a
+                where kind = 'received' and peer_id = $1 and lower(userid) = lower($2) and created_at > $3
+                  and not refused_since and {_IS_CARD} order by id desc limit 1"""
     row = await db.fetchrow(query, peer_id, userid, now - _ACCEPTANCE_MAX_AGE)
     return Decision(TokenStatus.ACCEPTED, userid, peer_id=peer_id, home_level=row["priority"]) if row else None
 
@@ -120,9 +122,17 @@ async def revoke_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int
     return bool(revoked)
 
 
+async def expire_unused(db: Db, peer_id: int, cards: Sequence[str], now: datetime) -> None:
+    """End what guests got by showing these cards, at any charger. A start that their home has asked for stands."""
+    query = f"""update authorizations a set expires_at = '-infinity'
+                where kind = 'received' and peer_id = $1 and lower(userid) = any($2) and expires_at > $3
+                  and charger_id is not null and handle is null and {_UNUSED}"""
+    await db.execute(query, peer_id, [*map(token_key, cards)], now)
+
+
 async def _find(db: Db, condition: str, *values: object) -> Decision | None:
     query = f"""select a.userid, a.token_id, a.driver_id, a.peer_id, a.id as authorization_id, a.guest_token,
                        case when a.peer_id is not null then a.priority end as home_level
                 from authorizations a where {condition}"""
     row = await db.fetchrow(query, *values)
-    return Decision(TokenStatus.ACCEPTED, **{**row, "guest_token": GuestToken.of(row["guest_token"])}) if row else None
+    return Decision(TokenStatus.ACCEPTED, **row).for_guest(GuestToken.of(row["guest_token"])) if row else None

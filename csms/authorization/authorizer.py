@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from csms.accounts.ledger import over_credit_limit
-from csms.accounts.peers import Peer, peer_with_id, peers_for_card, peers_named
-from csms.authorization import bays, priority_registry, refusals
+from csms.accounts.peers import Peer, homes_of_card, peer_with_id, peers_named
+from csms.authorization import bays, partner_tokens, priority_registry, refusals
 from csms.authorization.authorizations import find_by_remote_start_token
 from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
 from csms.authorization.guests import EmspClient, GuestAuthorizer
@@ -35,6 +35,7 @@ class _AuthorizationRequest(NamedTuple):
     provider_language: str
     takes_guests: bool
     closed_to: list[int]  # the peers whose guests need a priority level here, since the site is not public
+    vehicle: str | None = None  # an id that came before the token
 
     def is_private_for(self, decision: Decision) -> bool:
         return decision.peer_id in self.closed_to and decision.priority is None
@@ -54,11 +55,12 @@ class Authorizer:
 
         `vehicle` is a vehicle id that came before the token.
         """
-        request, claimed = await self._request(charger_id, start), None
+        request, claimed = (await self._request(charger_id, start))._replace(vehicle=vehicle), None
         if (claim := split_claim(presented)) and not (await self._own(presented, request)).token_id:
             presented, claimed = claim
         decision = await self._identify(presented, request) if presented else Decision(TokenStatus.UNKNOWN, "")
-        if decision.status is TokenStatus.UNKNOWN and decision.peer_id is None:
+        has_no_account = not (decision.peer_id or decision.token_id)
+        if has_no_account and (decision.status is TokenStatus.UNKNOWN or decision.outsider):
             await pins.hide_if_mistyped(self._pool, presented, self._now())
             uid = without_separators(presented)
             if presented and await unknown.record_or_link(self._pool, uid, charger_id, self._now()):
@@ -137,8 +139,8 @@ class Authorizer:
         if not (accepted.vehicle or accepted.peer_id or accepted.authority_level):
             return accepted
         home = await self._home_of(accepted)
-        guest = priority_registry.short_form(home, accepted.userid) if home else None
-        query = priority_registry.LevelQuery(site_id, accepted.token_id, accepted.vehicle, accepted.peer_level, guest)
+        guest = priority_registry.guest_names(home, accepted.userid, accepted.contract_id)
+        query = priority_registry.LevelQuery(site_id, accepted.token_id, accepted.vehicle, accepted.peer_level, *guest)
         (level,) = await priority_registry.find_levels(self._pool, [query], self._now())
         return replace(accepted, priority=level if accepted.peer_id else highest([level, accepted.priority]))
 
@@ -164,8 +166,14 @@ class Authorizer:
                 return await self._own(userid, request)
             if peers := await peers_named(self._pool, provider_id):
                 return await self._guest(peers, userid, request)
-        guest = await self._guest(await peers_for_card(self._pool, presented), without_separators(presented), request)
-        return replace(guest, began_offline=False)  # a prefix alone does not say whom to bill
+        return await self._by_card_number(presented, request)
+
+    async def _by_card_number(self, number: str, request: _AuthorizationRequest) -> Decision:
+        peers, claim = await homes_of_card(self._pool, number)
+        guest = await self._guest(peers, without_separators(number), request)
+        if claim == "any" and guest.status in (TokenStatus.UNKNOWN, TokenStatus.NOT_HERE) and not guest.guest_token:
+            return Decision(TokenStatus.UNKNOWN, guest.userid)  # it may be a resident's new card
+        return guest if claim == "sent" else replace(guest, began_offline=False)  # a prefix does not say whom to bill
 
     async def _apply_restrictions(self, decision: Decision, request: _AuthorizationRequest) -> Decision:
         """Check an accepted token against the site's owner, its home's credit, bays, other cars and reservations."""
@@ -204,4 +212,13 @@ class Authorizer:
         return found
 
     async def _guest(self, peers: list[Peer], userid: str, request: _AuthorizationRequest) -> Decision:
-        return await self._guests.decide(peers, userid, request.charger_id, request.start)
+        asked = [peer for peer in peers if await self._is_worth_asking(peer, userid, request)]
+        if peers and not asked:
+            return Decision(TokenStatus.NOT_HERE, userid, outsider=True)
+        return await self._guests.decide(asked, userid, request.charger_id, request.start)
+
+    async def _is_worth_asking(self, home: Peer, userid: str, request: _AuthorizationRequest) -> bool:
+        """Keep from a home that its card was shown at a private site, unless priority may let it in there."""
+        if home.id not in request.closed_to or request.vehicle or is_vehicle(userid):
+            return True
+        return userid.isprintable() and await partner_tokens.may_have_priority(self._pool, home.id, userid, self._now())

@@ -13,6 +13,8 @@ ACCESS_CHANGED = Topic[None]("access.changed")
 """A token or a grant has changed, so running charging sessions and local lists must be checked again."""
 LISTS_CHANGED = Topic[int | None]("lists.changed")
 """Only what chargers should know while offline has changed: for the charger with this id, or with None for all."""
+PARTNER_TOKENS_CHANGED = Topic[int]("partner-tokens.changed")
+"""The peer with this id has changed a token that chargers may know."""
 
 
 class TokenStatus(StrEnum):
@@ -120,6 +122,10 @@ class Decision:
         """Whether it is refused for a reason that does not hold for an emergency vehicle."""
         is_kept_out = self.outsider and not self.accepted
         return is_kept_out or self.status in (TokenStatus.RESERVED, TokenStatus.NO_CREDIT, TokenStatus.OVERDUE)
+
+    def for_guest(self, token: GuestToken | None) -> "Decision":
+        """Return a copy with what a guest's home has said of their token, if anything."""
+        return replace(self, guest_token=token, parent=token.parent) if token else self
 
     def as_refusal(self, status: TokenStatus) -> "Decision":
         """Return a copy that is refused, and so has no priority."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from csms.accounts.peers import Peer
 from csms.authorization import authorization_cache, authorizations
 from csms.authorization.authorizations import AuthorizationGrant
-from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, TransactionStart
+from csms.authorization.decision import LISTS_CHANGED, Decision, GuestToken, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
 from csms.common import logs
 from csms.common.rate_limit import TokenBucket
@@ -30,6 +30,13 @@ class HomeAnswer(NamedTuple):
     status: TokenStatus
     grant: AuthorizationGrant | None = None
     priority: str | None = None
+    token: GuestToken | None = None
+    is_silent: bool = False
+
+    @classmethod
+    def silence(cls, token: GuestToken | None = None) -> "HomeAnswer":
+        """Stand for a home that gave no answer while the driver waited, with what it had said of the token before."""
+        return cls(TokenStatus.UNKNOWN, token=token, is_silent=True)
 
 
 class EmspClient(Protocol):
@@ -38,21 +45,21 @@ class EmspClient(Protocol):
     async def recognize_token(self, text: str) -> RoamingToken | None:
         """Read a token that is in some protocol's own form. Return None for any other text."""
 
-    async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        """Return what a guest's home says, or None if it gives no answer while the driver waits."""
+    async def ask(self, peer: Peer, userid: str, charger_id: int) -> list[HomeAnswer]:
+        """Return what a peer says about a guest: one answer, or one for each home behind it that may know them."""
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
         """Return the highest level that a priority authority gives any of the names, and whether all have answered."""
 
 
-def guest_decision(home: Peer, userid: str, level: str | None) -> Decision:
+def guest_decision(home: Peer, userid: str, level: str | None, token: GuestToken | None = None) -> Decision:
     """Return the decision for a guest whom their home has accepted. The level counts only if that home is trusted."""
     emergency = level if is_emergency(level) else None
     if emergency and not home.trust_priority:
         fix = f"csms peer set {home.provider_id} --trust-priority"
         logs.warning("a guest's emergency level is ignored, since its home is not trusted", level=level, see=fix)
         emergency = None
-    return Decision(TokenStatus.ACCEPTED, userid, peer_id=home.id, home_level=emergency)
+    return Decision(TokenStatus.ACCEPTED, userid, peer_id=home.id, home_level=emergency).for_guest(token)
 
 
 class GuestAuthorizer:
@@ -79,20 +86,24 @@ class GuestAuthorizer:
             return refusal
 
         replies = await asyncio.gather(*(self._emsp.ask(peer, userid, charger_id) for peer in peers))
-        answers = [(peer, answer) for peer, answer in zip(peers, replies, strict=True) if answer]
+        said = [(peer, answer) for peer, reply in zip(peers, replies, strict=True) for answer in reply]
+        answers = [(peer, answer) for peer, answer in said if not answer.is_silent]
+        silent = [(peer, answer) for peer, answer in said if answer.is_silent]
         accepted = [(peer, answer) for peer, answer in answers if answer.status is TokenStatus.ACCEPTED]
         now = self._clock.now()
         # A plain card number can be cloned. If two homes claim it, we cannot know whom to bill.
         if len(accepted) == 1:
             peer, answer = accepted[0]
-            guest = guest_decision(peer, userid, answer.priority)
+            guest = guest_decision(peer, userid, answer.priority, answer.token)
             return await authorizations.record(self._pool, "received", guest, answer.grant, charger_id, now)
-        if len(answers) < len(peers) and all(answer.status is TokenStatus.UNKNOWN for _, answer in answers):
-            silent = [peer for peer, answer in zip(peers, replies, strict=True) if not answer]
-            if known := await self._last_acceptance(silent, userid):
-                return known
+        is_unclaimed = all(answer.status is TokenStatus.UNKNOWN for _, answer in answers)
+        if silent and is_unclaimed and (known := await self._last_acceptance(silent, userid)):
+            return known
+        has_one_home = refusal.peer_id is not None and len(said) == 1
+        if has_one_home:  # a charger may have started it all the same, and its bill must then name the token
+            refusal = replace(refusal, guest_token=said[0][1].token)
         if not answers:
-            return replace(refusal, began_offline=bool(refusal.peer_id and start and start.was_queued(now)))
+            return replace(refusal, began_offline=bool(has_one_home and start and start.was_queued(now)))
         await self._revoke([peer.id for peer, _ in answers], userid, charger_id)
         for _, answer in answers:
             if answer.status not in (TokenStatus.ACCEPTED, TokenStatus.UNKNOWN):
@@ -103,12 +114,15 @@ class GuestAuthorizer:
     async def _revoke(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
         """Revoke earlier acceptances, which chargers may have in their caches or, for emergencies, in their lists."""
         was_accepted = await authorizations.revoke_guest(self._pool, peer_ids, userid, charger_id, self._clock.now())
-        if await authorization_cache.invalidate_guest(self._pool, peer_ids, userid) or was_accepted:
+        if await authorization_cache.invalidate_guests(self._pool, peer_ids, [userid]) or was_accepted:
             self._bus.publish(LISTS_CHANGED, None)
 
-    async def _last_acceptance(self, silent: list[Peer], userid: str) -> Decision | None:
+    async def _last_acceptance(self, silent: list[tuple[Peer, HomeAnswer]], userid: str) -> Decision | None:
         """Return a recent acceptance, if just one of the silent peers has given one and allows offline use."""
-        now = self._clock.now()
-        found = [await authorizations.last_acceptance(self._pool, p.id, userid, now) for p in silent if p.allow_offline]
-        known = [*filter(None, found)]
+        known = [
+            found.for_guest(token)
+            for peer, token in ((peer, answer.token) for peer, answer in silent)
+            if peer.allow_offline and (token is None or token.works_offline)
+            if (found := await authorizations.last_acceptance(self._pool, peer.id, userid, self._clock.now()))
+        ]
         return known[0] if len(known) == 1 else None

@@ -17,15 +17,17 @@ GRANT_NOT_OVER_SQL = "revoked_at is null and $1 < coalesce(valid_until, 'infinit
 # A charger shows the same id to Authorize and to the start, and a car may try again and again.
 _SAME_ATTEMPT = timedelta(minutes=1)
 _GRANTS_IN_FORCE = f"""
-    with given as (select * from unnest($2::bigint[], $3::bigint[], $4::text[], $5::text[])
-                   with ordinality given (site_id, token_id, vehicle_id, guest, place)),
+    with given as (select * from unnest($2::bigint[], $3::bigint[], $4::text[], $5::text[], $6::text[])
+                   with ordinality given (site_id, token_id, vehicle_id, guest, contract, place)),
          in_force as (select * from grants where valid_from <= $1 and {GRANT_NOT_OVER_SQL})
     select place - 1, level, weekly_windows,
            coalesce((select timezone from sites where id = site_id), provider_zone()) from (
         select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
         select place, site_id, level, weekly_windows from given join in_force using (vehicle_id) union all
         select place, site_id, level, weekly_windows from given
-        join in_force f on token_key(f.vehicle_id) = token_key(guest)) g"""
+        join in_force f on token_key(f.vehicle_id) = token_key(guest) union all
+        select place, site_id, level, weekly_windows from given
+        join in_force f on contract_key(f.vehicle_id) = contract_key(contract) where contract is not null) g"""
 
 
 class LevelQuery(NamedTuple):
@@ -36,11 +38,17 @@ class LevelQuery(NamedTuple):
     vehicle: str | None
     peer_level: str | None = None  # from a trusted home or a priority authority
     guest: str | None = None  # a guest's token, in its `short_form`
+    contract: str | None = None  # the same for their contract id
 
 
 def short_form(provider_id: str, userid: str) -> str:
     """Return the name of a provider's token in the registry, such as `BETA*A1B2C3`."""
     return f"{provider_id}*{userid}".upper()
+
+
+def guest_names(home: str | None, userid: str, contract_id: str | None) -> tuple[str | None, str | None]:
+    """Return the `guest` and the `contract` of a `LevelQuery`, given the provider id of a guest's home."""
+    return (short_form(home, userid), contract_id and short_form(home, contract_id)) if home else (None, None)
 
 
 def names_for_authorities(provider_id: str, userid: str | None, vehicle: str | None) -> list[str]:
@@ -53,9 +61,9 @@ async def find_levels(db: Db, queries: Sequence[LevelQuery], now: datetime) -> l
     """Return each car's level: the highest of our grants for it, and of a peer's level within the site's cap."""
     if not queries:
         return []
-    site_ids, token_ids, vehicles, peer_levels, guests = zip(*queries, strict=True)
+    site_ids, token_ids, vehicles, peer_levels, *guests = zip(*queries, strict=True)
     granted: dict[int, list[str | None]] = defaultdict(list)
-    for index, level, windows, zone in await db.fetch(_GRANTS_IN_FORCE, now, site_ids, token_ids, vehicles, guests):
+    for index, level, windows, zone in await db.fetch(_GRANTS_IN_FORCE, now, site_ids, token_ids, vehicles, *guests):
         granted[index].append(level_at(level, windows or [], now.astimezone(ZoneInfo(zone))))
     rows = await db.fetch("select site_id, level from priority_caps") if any(peer_levels) else []
     caps = {row["site_id"]: row["level"] for row in rows}

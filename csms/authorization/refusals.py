@@ -6,14 +6,14 @@ from csms.accounts.peers import Peer, peer_with_id
 from csms.authorization import bays
 from csms.authorization.decision import Decision, TokenStatus, TransactionStart
 from csms.authorization.levels import best_level, is_emergency
-from csms.authorization.priority_registry import LevelQuery, append_once, find_levels, short_form
+from csms.authorization.priority_registry import LevelQuery, append_once, find_levels, guest_names
 from csms.common.messages import Message
 from csms.db.pool import Db, Row
 from csms.events.log import EVENTS_APPENDED, Event, EventType
 from csms.fleet.lookup import site_and_free
 from csms.services import Services
 
-_LEVEL_MARGIN = timedelta(days=90)  # for so long before and after its level, a car counts as an emergency vehicle here
+LEVEL_MARGIN = timedelta(days=90)  # for so long before and after its level, a car counts as an emergency vehicle here
 _REASONS = {
     TokenStatus.BLOCKED: "refusal-blocked",
     TokenStatus.EXPIRED: "refusal-expired",
@@ -35,7 +35,7 @@ _LEVEL_HISTORY = """
                (select details->>'level' from events
                 where kind like 'priority.%' and kind = $8 and at > $4 and details->>'provider' = $9
                   and lower(details->>'token') = lower($6) order by at desc limit 1) as ignored) recent
-    left join grants g on (token_id = $1 or vehicle_id in ($2, $3))
+    left join grants g on (token_id = $1 or vehicle_id in ($2, $3) or contract_key(vehicle_id) = contract_key($11))
                       and valid_from < least(revoked_at, $5) and least(valid_until, revoked_at, 'infinity') > $4
     order by valid_from > $10, id desc"""
 
@@ -81,17 +81,17 @@ async def _emergency_level(
     db: Db, refused: Decision, home: Peer | None, charger_id: int, now: datetime
 ) -> tuple[str | None, Message | None]:
     """Return the emergency level that a car has or lately had, if any, and why that does not count now."""
-    guest = short_form(home.provider_id, refused.userid) if home else None
-    ids, period = (refused.token_id, refused.vehicle, guest), (now - _LEVEL_MARGIN, now + _LEVEL_MARGIN)
+    guest, contract = guest_names(home.provider_id if home else None, refused.userid, refused.contract_id)
+    ids, period = (refused.token_id, refused.vehicle, guest), (now - LEVEL_MARGIN, now + LEVEL_MARGIN)
     ignored_from = EventType.PRIORITY_IGNORED, home and home.provider_id
-    rows = await db.fetch(_LEVEL_HISTORY, *ids, *period, refused.userid, refused.peer_id, *ignored_from, now)
+    rows = await db.fetch(_LEVEL_HISTORY, *ids, *period, refused.userid, refused.peer_id, *ignored_from, now, contract)
     earlier, ignored = rows[0]["earlier"], rows[0]["ignored"]
     grant = next((row for row in rows if is_emergency(best_level(row["level"], row["weekly_windows"]))), None)
     granted = best_level(grant["level"], grant["weekly_windows"]) if grant else None
     if (level := refused.peer_level or granted or ignored or earlier) is None:
         return None, None
     site_id, _ = await site_and_free(db, charger_id)
-    query = LevelQuery(site_id, refused.token_id, refused.vehicle, refused.peer_level, guest)
+    query = LevelQuery(site_id, refused.token_id, refused.vehicle, refused.peer_level, guest, contract)
     (present,) = await find_levels(db, [query], now)
     if is_emergency(present):
         return present, None

@@ -40,6 +40,7 @@ class MyAccount(Output):
     paid_by: str | None
     employer_email: str | None
     balances: list[DriverBalance]
+    contract_ids: dict[str, str] = Field(description="What other networks know each of my cards by.")
 
 
 class MyCharge(Output):
@@ -78,7 +79,9 @@ async def my_account(ctx: Context, _: NoInput) -> MyAccount:
                from drivers d left join driver_needs n on n.driver_id = d.id where d.id = $1"""
     (row,) = await ctx.db.fetch(query, ctx.principal.id)
     wanted, balances = await wants_notices(ctx.db, ctx.principal.id), await driver_balances(ctx.db, ctx.principal.id)
-    return MyAccount(**row, wants_notices=wanted, balances=balances)
+    query = "select uid, contract_id(id) from tokens where uid = any($1) and contract_id(id) is not null"
+    contract_ids = {card[0]: card[1] for card in await ctx.db.fetch(query, await _usable_tokens(ctx))}
+    return MyAccount(**row, wants_notices=wanted, balances=balances, contract_ids=contract_ids)
 
 
 @operation("my notices", "PATCH /me/notices", Role.DRIVER)

@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from collections import defaultdict
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -16,9 +17,15 @@ from csms.authorization.priority_registry import LevelQuery, find_levels
 from csms.authorization.tokens.local import decide_own
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid
 from csms.billing.peer_bills.price_check import readable_tariff
+from csms.common.rate_limit import TokenBucket
 from csms.db.pool import Db
 from csms.services import Services
 from csms.tariffs.json_files import MAX_TARIFF_BYTES
+
+
+def unknown_id_limits() -> dict[int, TokenBucket]:
+    """Return, by peer, the allowance of questions about unknown ids, so that none can try numbers until one fits."""
+    return defaultdict(lambda: TokenBucket(per_second=2, burst=200))
 
 
 async def authorize_own_driver(

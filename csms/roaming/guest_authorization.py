@@ -29,17 +29,20 @@ class GuestAuthorization:
                 return token
         return None
 
-    async def ask(self, peer: Peer, userid: str, charger_id: int) -> HomeAnswer | None:
-        """Ask a guest's home, quoting our tariff. Return None if it gives no answer."""
+    async def ask(self, peer: Peer, userid: str, charger_id: int) -> list[HomeAnswer]:
+        """Ask a guest's home, quoting our tariff."""
         tariff = await tariff_at_charger(self._services.pool, charger_id, self._services.clock.now(), peer_id=peer.id)
         try:
-            answer = await self._protocols.of(peer).authorize(peer, userid, tariff)
+            answers = await self._protocols.of(peer).authorize(peer, userid, charger_id, tariff)
         except PeerUnavailable as error:
             logs.warning("a guest's home gave no answer", peer=peer.provider_id, cause=error)
             # One that refuses our key is not offline, and would not take a bill either.
-            return HomeAnswer(TokenStatus.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else None
-        await record_if_ignored(self._services, peer, userid, answer.priority, charger_id)
-        return answer
+            return [
+                HomeAnswer(TokenStatus.NOT_HERE) if error.status == HTTPStatus.UNAUTHORIZED else HomeAnswer.silence()
+            ]
+        for answer in answers:
+            await record_if_ignored(self._services, peer, userid, answer.priority, charger_id)
+        return answers
 
     async def ask_authorities(self, names: Sequence[str]) -> tuple[str | None, bool]:
         """Return the highest emergency level that any authority gives to any of the names, and whether all answered."""

@@ -88,8 +88,8 @@ class RoamingProtocol(typing.Protocol):
     async def recognize_charger(self, text: str) -> ScannedCharger | None:
         """Read a charger's code in this protocol's own form, or return None. Raise `NotFound` for an unknown host."""
 
-    async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
-        """Ask a guest's home whether they may charge here, at this tariff."""
+    async def authorize(self, home: Peer, userid: str, charger_id: int, tariff: Tariff | None) -> list[HomeAnswer]:
+        """Ask a guest's home whether they may charge there, at this tariff. A hub may answer for several homes."""
 
     async def priority_level(self, authority: Peer, name: str) -> str | None:
         """Ask a priority authority for the level of a token or a vehicle."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from csms.authorization.decision import Decision, TokenInfo, TokenStatus
+from csms.authorization.decision import Decision, GuestToken, TokenInfo, TokenStatus
 from csms.db.pool import Db, Row
 from csms.sessions.charging_states import ChargingState, transaction_state
 from csms.sessions.energy.model import max_wh
@@ -73,11 +73,12 @@ async def stored_decision(db: Db, session_id: int) -> tuple[Decision, bool]:
     query = """
         select s.token_status, s.allowed and t.state is distinct from 'blocked', coalesce(s.userid, ''), s.token_id,
                s.peer_id, s.current_priority, t.parent, t.valid_until, s.vouched_priority, s.certified_priority,
-               s.driver_id
+               s.driver_id, s.guest_token
         from sessions s left join tokens t on t.id = s.token_id where s.id = $1"""
-    ((status, allowed, *fields, driver_id),) = await db.fetch(query, session_id)
+    ((status, allowed, *fields, driver_id, guest_token),) = await db.fetch(query, session_id)
     names = "userid", "token_id", "peer_id", "priority", "parent", "valid_until", "home_level", "authority_level"
-    return Decision(TokenStatus(status), driver_id=driver_id, **dict(zip(names, fields, strict=True))), allowed
+    decision = Decision(TokenStatus(status), driver_id=driver_id, **dict(zip(names, fields, strict=True)))
+    return decision.for_guest(GuestToken.of(guest_token)), allowed
 
 
 async def for_stop(db: Db, charger_id: int, stop: StopEvent) -> RecordedSession | None:

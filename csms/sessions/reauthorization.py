@@ -8,7 +8,7 @@ from csms.accounts.payers import payer_sql
 from csms.authorization.bays import excluded_sql
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import highest, is_emergency
-from csms.authorization.priority_registry import LevelQuery, find_levels, short_form
+from csms.authorization.priority_registry import LevelQuery, find_levels, guest_names
 from csms.authorization.tokens.local import NO_SITE, decide_own
 from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import spent_by_driver
@@ -25,7 +25,7 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
     """
     query = f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
                        s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, d.prepaid,
-                       d.id as payer_id, p.provider_id,
+                       d.id as payer_id, p.provider_id, s.guest_token->>'contract_id' as contract_id,
                        {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay,
                        (select refused_since from authorizations where id = s.authorization_id and kind = 'own') revoked
                 from sessions s left join drivers d on d.id = {payer_sql("s.driver_id", "s.started_at")}
@@ -66,9 +66,9 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
 
 def _level_query(s: Row) -> LevelQuery:
     """Return what can give a charging session priority, apart from a token of ours."""
-    guest = short_form(s["provider_id"], s["userid"]) if s["provider_id"] else None
+    guest = guest_names(s["provider_id"], s["userid"], s["contract_id"])
     stated_level = highest([s["vouched_priority"], s["certified_priority"]])
-    return LevelQuery(s["site_id"], None, s["vehicle_id"], stated_level, guest)
+    return LevelQuery(s["site_id"], None, s["vehicle_id"], stated_level, *guest)
 
 
 async def _out_of_credit(db: Db, prepaid: set[int]) -> set[int]:

@@ -51,9 +51,9 @@ class Plain:
     async def recognize_charger(self, text):
         return None
 
-    async def authorize(self, home, userid, tariff):
+    async def authorize(self, home, userid, charger_id, tariff):
         grant = AuthorizationGrant("a1", self.clock.now() + timedelta(minutes=15))
-        return HomeAnswer(TokenStatus.ACCEPTED, grant) if userid == "U1" else HomeAnswer(TokenStatus.BLOCKED)
+        return [HomeAnswer(TokenStatus.ACCEPTED, grant) if userid == "U1" else HomeAnswer(TokenStatus.BLOCKED)]
 
     async def send_command(self, host, command):
         self.commands.append(command)

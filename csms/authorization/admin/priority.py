@@ -8,9 +8,10 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.levels import NO_LEVEL, best_level, read_level, read_window
+from csms.authorization.partner_tokens import names_for_grant
 from csms.authorization.priority_registry import GRANT_NOT_OVER_SQL
 from csms.authorization.tokens.local import lookup_token
-from csms.authorization.tokens.spelling import split_short_form, vehicle_uid
+from csms.authorization.tokens.spelling import vehicle_uid
 from csms.authorization.tokens.validity import FirstMoment, LastMoment, in_zone
 from csms.common.errors import Invalid, NotFound
 from csms.db.installation import provider_zone
@@ -40,7 +41,9 @@ def _readable_window(text: str) -> str:
 class GrantHolder(Input):
     """The token or the vehicle that a grant is for."""
 
-    token: Name = Field(description="A token's id, a vehicle's id, or another provider's token such as BETA*A1B2C3.")
+    token: Name = Field(
+        description="A token's id, a vehicle's id, or a peer's token or contract id, such as BETA*A1B2C3."
+    )
 
 
 class NewGrant(GrantHolder):
@@ -132,6 +135,7 @@ async def revoke(ctx: Context, given: Revocation) -> Revoked:
     If you revoke only a renewal, the grant before it lasts as long as it was first granted for.
     """
     token_id, vehicles = await lookup_token(ctx.db, given.token), [vehicle_uid(given.token), given.token.upper()]
+    vehicles += [] if token_id else filter(None, [await _guest_name(ctx, given.token)])
     await ctx.db.execute(_LOCK)
     query = f"update grants g set revoked_at = $1 where {_HOLDERS_GRANTS} and id = coalesce($4, id)"
     revoked = await ctx.db.fetch(f"{query} returning {_COLUMNS}", ctx.now, token_id, vehicles, given.id)
@@ -202,9 +206,17 @@ async def _find_holder(ctx: Context, new: NewGrant) -> tuple[int | None, str | N
         return None, vehicle_uid(new.token)
     if token_id := await lookup_token(ctx.db, new.token):
         return token_id, None
-    if not split_short_form(new.token):
+    if (name := await _guest_name(ctx, new.token)) is None:
         raise NotFound("no-such-token", id=new.token)
-    return None, new.token.upper()
+    return None, name
+
+
+async def _guest_name(ctx: Context, typed: str) -> str | None:
+    """Return the registry's name for another provider's token or contract."""
+    names = await names_for_grant(ctx.db, typed)
+    if len(names) > 1:
+        raise Invalid("contract-of-several-peers", names=names, field="token")
+    return names[0] if names else None
 
 
 async def _end_each_at_the_next(ctx: Context, token_id: int | None, vehicles: Sequence[str | None]) -> None:

@@ -10,14 +10,15 @@ from datetime import datetime
 from typing import NamedTuple
 
 from csms.accounts.ledger import has_credit_sql, over_credit_limit
-from csms.accounts.peers import peers_for_card
+from csms.accounts.peers import homes_of_card
 from csms.authorization.authorization_cache import NO_ID, CacheEntry
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import best_level, highest, is_emergency, rank
 from csms.authorization.offline.charger_state import OfflineCharger
 from csms.authorization.offline.list_updates import LocalList
 from csms.authorization.owners import works_at
-from csms.authorization.priority_registry import GRANT_NOT_OVER_SQL
+from csms.authorization.partner_tokens import HAS_CONTRACTS_SQL, cards_named
+from csms.authorization.priority_registry import GRANT_NOT_OVER_SQL, short_form
 from csms.authorization.tokens.formats import StoredToken, format_token
 from csms.authorization.tokens.local import holder_sql, status_of
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, token_key, vehicle_uid, without_separators
@@ -72,7 +73,7 @@ async def read_allowed_tokens(db: Db, now: datetime) -> "AllowedTokens":
     for grant in grants:
         holder = grant["token_id"] or grant["vehicle_id"]
         levels[holder] = highest([levels.get(holder), best_level(grant["level"], grant["weekly_windows"])])
-    peers = await db.fetch("select id, provider_id, trust_priority from peers where state = 'active'")
+    peers = await db.fetch(f"select *, {HAS_CONTRACTS_SQL} as has_contracts from peers where state = 'active'")
     external = await _external_vehicles(db, levels, tokens, peers)
     allowed = await asyncio.to_thread(AllowedTokens, tokens, levels, external, peers, await read_out_of_credit(db), now)
     edges = [*(token["valid_from"] for token in tokens), *(each["valid_until"] for each in (*tokens, *grants))]
@@ -84,17 +85,20 @@ async def _external_vehicles(db: Db, levels: _Levels, tokens: list[Row], peers: 
     """Return the emergency vehicles that have no token of ours, except the guests whom their home last refused."""
     granted = {name: level for name, level in levels.items() if isinstance(name, str) and level and is_emergency(level)}
     ours = {vehicle_uid(token["uid"]) for token in tokens if is_vehicle(token["uid"])}
-    homes, found = {peer["provider_id"].upper(): peer["id"] for peer in peers}, {}
+    homes, found = {peer["provider_id"].upper(): peer for peer in peers}, {}
     was_refused = """select refused_since from authorizations where kind = 'received' and peer_id = $1
                      and lower(userid) = lower($2) order by created_at desc limit 1"""
     for name, level in granted.items():
         if is_vehicle(name) and name not in ours:
             found[NO_ID, name] = _ExternalVehicle(level, [name])
-        elif (short := split_short_form(name)) and (peer_id := homes.get(short[0])):
-            userid = without_separators(short[1])
-            has_prefix = peer_id in [peer.id for peer in await peers_for_card(db, userid)]
-            if not await db.fetchval(was_refused, peer_id, userid):
-                found[peer_id, token_key(userid)] = _ExternalVehicle(level, [name, userid] if has_prefix else [name])
+        elif (short := split_short_form(name)) and (home := homes.get(short[0])):
+            # A contract id is no secret, and an app's id is no card: neither may start a charger.
+            for card in await cards_named(db, home["id"], short[1]) if home["has_contracts"] else [short[1]]:
+                userid, named = without_separators(card), short_form(short[0], card)
+                finds_home = home["id"] in [peer.id for peer in (await homes_of_card(db, userid)).peers]
+                if not await db.fetchval(was_refused, home["id"], userid):
+                    ids = [named, userid] if finds_home else [named]
+                    found[home["id"], token_key(userid)] = _ExternalVehicle(level, ids)
     return found
 
 

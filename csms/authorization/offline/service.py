@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 
 from csms.authorization import authorization_cache
-from csms.authorization.decision import ACCESS_CHANGED, LISTS_CHANGED
+from csms.authorization.decision import ACCESS_CHANGED, LISTS_CHANGED, PARTNER_TOKENS_CHANGED
 from csms.authorization.offline import charger_state
 from csms.authorization.offline.alerts import sync_offline_alerts
 from csms.authorization.offline.allowed_tokens import AllowedTokens, read_allowed_tokens, read_out_of_credit
@@ -48,6 +48,7 @@ class LocalLists:
         for topic in (ACCESS_CHANGED, FLEET_CHANGED):
             bus.subscribe(topic, self._on_change)
         bus.subscribe(LISTS_CHANGED, self._on_change)
+        bus.subscribe(PARTNER_TOKENS_CHANGED, lambda _: self._on_change(None))
         bus.subscribe(CHARGER_READY, self._on_ready)
         bus.subscribe(CHARGER_RECONFIGURED, lambda charger_id: self._recheck(charger_id, Recheck.ALL))
         bus.subscribe(_WITHDRAWN, self._on_withdrawn)

@@ -103,5 +103,6 @@ class Token(Output):
     valid_until: datetime | None
     parent: str | None
     sites: list[str] | None = Field(description="The only sites at which it is accepted. Null means anywhere.")
+    contract_id: str | None = Field(description="What OCPI peers know it by. Null until the provider has a party id.")
     max_concurrent: int | None
     note: str | None

@@ -94,7 +94,7 @@ async def token_view(ctx: Context, token_id: int) -> Token:
 async def token_views(ctx: Context, condition: str, *values: object) -> list[Token]:
     """Return the tokens `t`, with their drivers `d`, that meet an SQL condition."""
     query = f"""select t.uid as id, t.kind, t.state, t.valid_from, t.valid_until, t.parent, t.max_concurrent, t.note,
-                       d.name as driver, t.id as key, owner_label(t.owner_id) as owner,
+                       d.name as driver, t.id as key, owner_label(t.owner_id) as owner, contract_id(t.id),
                        case when t.site_ids is not null then
                            array(select name from sites where id = any(t.site_ids) order by name) end as sites
                 from tokens t left join drivers d on d.id = {holder_sql("t.id", f"${len(values) + 1}")}

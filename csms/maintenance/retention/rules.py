@@ -76,7 +76,7 @@ TABLES_WITHOUT_RULE = {
         price_series account_numbers site_costs webhooks grid_cap_inputs checkout_accounts owners""",
     "a fixed number of rows for each of those": """
         setups repairs held_limits priority_caps vehicle_requests driver_needs driver_links user_links event_cursors
-        ocpi_pushes ocpi_pulls
+        ocpi_pushes ocpi_pulls published_cards
         peers_to_recover drivers_to_notify site_tallies probes model_habits charger_tests uptime_watch
         ocpi_links ocpi_parties""",
     "a row goes when its work is done": """

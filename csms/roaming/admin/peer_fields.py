@@ -82,6 +82,9 @@ class PeerTerms(Input):
     offline_cap: _Limit | None = Field(
         None, description="The most that it may bill in 30 days for charging that we did not authorize. By default 100."
     )
+    whitelist: bool | None = Field(
+        None, description="Let an OCPI peer accept our cards without asking us. The offline cap does not limit those."
+    )
     credit_limit: _Limit | _Unset | None = Field(None, description="Refuse its drivers while it owes us this much.")
     invoicing: Invoicing | None = Field(None, description="How often we invoice it. By default, after each charge.")
     payment_days: int | None = Field(
@@ -101,7 +104,7 @@ class PeerOptions(PeerTerms, OnePeer):
     """The settings that adding and changing a peer have in common."""
 
     card_prefix: Names | None = Field(
-        None, description="Ask this peer about unknown card numbers that begin like this."
+        None, description="Ask this peer about unknown card numbers that begin like this. With *, about all."
     )
 
 
@@ -146,6 +149,7 @@ class PeerView(Output):
     driver_page: str | None
     allow_offline: bool
     offline_cap: Money
+    whitelist: bool
     credit_limit: Money | None
     invoicing: Invoicing
     payment_days: int

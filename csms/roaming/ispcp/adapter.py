@@ -69,13 +69,13 @@ class IspcpAdapter:
         connector = code.connector if code.names_connector(text) else None
         return ScannedCharger(hosts[0] if hosts else None, code.token.id, connector)
 
-    async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
+    async def authorize(self, home: Peer, userid: str, charger_id: int, tariff: Tariff | None) -> list[HomeAnswer]:
         reply = await self._ask(home, userid=userid, **{"tariff": tariff.as_json()} if tariff else {})
         if reply.status != "accepted":
-            return HomeAnswer(TokenStatus.UNKNOWN if reply.status == "unavailable" else TokenStatus(reply.status))
+            return [HomeAnswer(TokenStatus.UNKNOWN if reply.status == "unavailable" else TokenStatus(reply.status))]
         if reply.authid is None or reply.expires is None:
             raise PeerUnavailable("peer-accepts-without-authid")
-        return HomeAnswer(TokenStatus.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)
+        return [HomeAnswer(TokenStatus.ACCEPTED, AuthorizationGrant(reply.authid, reply.expires), reply.priority)]
 
     async def priority_level(self, authority: Peer, name: str) -> str | None:
         reply = await self._ask(authority, userid=name, scope="priority")

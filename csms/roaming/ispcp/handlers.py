@@ -21,7 +21,7 @@ from csms.billing.transaction import AccountingTransaction, begin_accounting
 from csms.common.rate_limit import TokenBucket
 from csms.db.pool import Db, transaction
 from csms.events.log import EVENTS_APPENDED
-from csms.roaming.emsp_authorization import answer_as_authority, authorize_own_driver, is_foreign
+from csms.roaming.emsp_authorization import answer_as_authority, authorize_own_driver, is_foreign, unknown_id_limits
 from csms.roaming.guest_commands import act_for_guest
 from csms.roaming.ispcp.client import IspcpClient, convert
 from csms.roaming.ispcp.credentials import answer_link
@@ -41,8 +41,7 @@ class IspcpHandlers:
     def __init__(self, services: Services, client: IspcpClient, authorizer: Authorizer) -> None:
         self._services, self._pool, self._clock = services, services.pool, services.clock
         self._client, self._authorizer = client, authorizer
-        # So that a peer cannot try card numbers until one fits.
-        self._unknown_ids: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=2, burst=200))
+        self._unknown_ids = unknown_id_limits()
         # A priority authority is asked about everybody, and knows few of them.
         self._unknown_vehicles: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=50, burst=2000))
         self._accounting_queue = asyncio.Lock()

@@ -14,6 +14,10 @@ from csms.authorization.guests import HomeAnswer, RoamingToken
 from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Db
+from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
+from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
+from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
+from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
 from csms.roaming.ocpi.links.check import Adviser, try_link
 from csms.roaming.ocpi.links.credentials import CredentialsModule, invite
 from csms.roaming.ocpi.links.registration import Registration
@@ -33,12 +37,13 @@ class OcpiAdapter:
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self.client = services, OcpiClient(services, http)
         modules: list[Outgoing | Incoming[Any] | Pulled] = []
+        modules += OWN_TOKENS, PARTNER_TOKENS
         self.sync = Sync(services, self.client, modules)
         self.registration = Registration(services, self.client)
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         interfaces: list[Interface] = []
-        interfaces += self.sync.interfaces()
+        interfaces += map(TokenAnswers(self._services, authorizer).added_to, self.sync.interfaces())
         interfaces.append(CredentialsModule(self._services, self.client).interface())
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
@@ -52,11 +57,11 @@ class OcpiAdapter:
     async def recognize_charger(self, text: str) -> ScannedCharger | None:
         return None
 
-    async def authorize(self, home: Peer, userid: str, tariff: Tariff | None) -> HomeAnswer:
-        raise NotImplementedError
+    async def authorize(self, home: Peer, userid: str, charger_id: int, tariff: Tariff | None) -> list[HomeAnswer]:
+        return await CardAuthorization(self._services, self.client).answers(home, userid, charger_id)
 
     async def priority_level(self, authority: Peer, name: str) -> str | None:
-        raise NotImplementedError
+        return None  # OCPI has no field for it
 
     async def send_command(self, host: Peer, command: RoamingCommand) -> CommandReply:
         raise NotImplementedError

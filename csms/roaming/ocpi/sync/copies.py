@@ -73,7 +73,7 @@ class Copies(Generic[Model]):
 
     def __init__(self, services: Services, module: Incoming[Model], link: Link) -> None:
         self._services, self._module, self._link = services, module, link
-        self._scope = module.name, link.peer.id
+        self._scope, self._is_news = (module.name, link.peer.id), True
 
     async def read(self, party: Party, key: Key, db: Db | None = None) -> Document | None:
         """Return an object as it is stored."""
@@ -126,10 +126,11 @@ class Copies(Generic[Model]):
             await db.execute(
                 "select pg_advisory_xact_lock(hashtext('fairamp ocpi ' || $1 || $2::bigint))", *self._scope
             )
+            self._is_news = True
             yield db
 
     def _announce(self) -> None:
-        if self._module.topic:
+        if self._module.topic and self._is_news:
             self._services.bus.publish(self._module.topic, self._link.peer.id)
 
     async def _delete(self, condition: str, *values: Any) -> int:
@@ -138,7 +139,8 @@ class Copies(Generic[Model]):
                 f"select id, peer_id, document from ocpi_received where {condition}", *self._scope, *values
             )
             if rows and self._module.removed:
-                await self._module.removed(self._services, db, self._link, [as_received(self._module, r) for r in rows])
+                gone = [as_received(self._module, row) for row in rows]
+                self._is_news = await self._module.removed(self._services, db, self._link, gone) is not False
             await db.execute("delete from ocpi_received where id = any($1)", [row["id"] for row in rows])
         if rows:
             self._announce()
@@ -167,7 +169,7 @@ class Copies(Generic[Model]):
         if rows and self._module.stored:
             changed = ((row["id"], newest[row["party"], row["key"], row["type"]].object) for row in rows)
             stored = [Received(row_id, self._link.peer.id, each.party, each) for row_id, each in changed]
-            await self._module.stored(self._services, db, self._link, stored)
+            self._is_news = await self._module.stored(self._services, db, self._link, stored) is not False
         return len(rows)
 
     async def _make_room(self, db: Connection, added: int) -> None:

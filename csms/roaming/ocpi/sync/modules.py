@@ -96,9 +96,9 @@ class Incoming(Generic[Model]):
     name: str
     model: type[Model]
     # These run in the storing transaction, with up to 100 objects that are new or changed, or about to be deleted.
-    stored: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[None]] | None = None
-    removed: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[None]] | None = None
-    topic: Topic[int] | None = None  # gets the peer's id, after a change has committed
+    stored: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[bool | None]] | None = None
+    removed: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[bool | None]] | None = None
+    topic: Topic[int] | None = None  # gets the peer's id, after a change has committed, unless its hook said False
     every_seconds: float = 3600  # between pulls
 
 

@@ -43,7 +43,8 @@ async def _signed(ctx: PageRequest) -> web.Response:
 
 
 async def _cards(ctx: PageRequest) -> web.Response:
-    return ctx.page("driver/cards", cards=await ctx.run(account.my_cards))
+    contract_ids = (await ctx.run(account.my_account)).contract_ids
+    return ctx.page("driver/cards", cards=await ctx.run(account.my_cards), contract_ids=contract_ids)
 
 
 ROUTES = [

@@ -1,5 +1,6 @@
 """What a guest's Session and CDR say of their token. It is kept as it was when they were let in."""
 
+import hashlib
 import uuid
 from datetime import datetime
 
@@ -26,7 +27,13 @@ def guest_token(token: Token, method: AuthMethod, reference: str | None = None) 
     guest = OcpiGuest(cdr_token=token.for_cdr(), auth_method=method, authorization_reference=reference)
     is_card = token.type in CARD_TYPES
     works_offline = is_card and token.whitelist != "NEVER"
-    return GuestToken(token.contract_id, guest.as_json(), token.group_id, is_card, works_offline)
+    return GuestToken(token.contract_id, guest.as_json(), _parent_id(token), is_card, works_offline)
+
+
+def _parent_id(token: Token) -> str | None:
+    """Return a group as a parent id that fits OCPP 1.6, and that no other party's tokens, nor ours, can share."""
+    group = token.group_id and f"{token.party}*{token.group_id.upper()}"
+    return group and hashlib.blake2b(group.encode(), digest_size=10).hexdigest().upper()
 
 
 def new_grant(now: datetime) -> AuthorizationGrant:

@@ -1,0 +1,132 @@
+"""What a card's home says about it: by the token that it has sent, or in real time, as the token's whitelist says."""
+
+import asyncio
+from http import HTTPStatus
+from typing import Any
+
+from csms.accounts.peers import Peer
+from csms.authorization.decision import GuestToken, TokenStatus
+from csms.authorization.guests import HomeAnswer
+from csms.authorization.tokens.spelling import token_key, without_separators
+from csms.common import logs
+from csms.db.pool import Db
+from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
+from csms.roaming.ocpi.cpo.locations.mapping import uid_of
+from csms.roaming.ocpi.cpo.locations.stored import EVSES_SQL
+from csms.roaming.ocpi.cpo.tokens.guests import guest_token, new_grant
+from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthorizationInfo, LocationReferences, Token
+from csms.roaming.ocpi.objects.types import Party
+from csms.roaming.ocpi.transport.client import Answer, CallFailed, OcpiClient, below
+from csms.roaming.ocpi.transport.envelope import Status
+from csms.roaming.ocpi.transport.links import Link, link_of
+from csms.services import Services
+
+_ANSWER_SECONDS = 3  # a driver is waiting
+_REFUSALS = {"BLOCKED": TokenStatus.BLOCKED, "EXPIRED": TokenStatus.EXPIRED, "NO_CREDIT": TokenStatus.NO_CREDIT}
+_UNKNOWN = HomeAnswer(TokenStatus.UNKNOWN)
+
+
+class CardAuthorization:
+    """Gets the answers of a link's parties about a card at one of our chargers."""
+
+    def __init__(self, services: Services, client: OcpiClient) -> None:
+        self._pool, self._now, self._client = services.pool, services.clock.now, client
+
+    async def answers(self, home: Peer, userid: str, charger_id: int) -> list[HomeAnswer]:
+        """Return an answer for each party that has sent the card. If none has, each that may know it is asked."""
+        link, uid = await link_of(self._pool, home), without_separators(userid)
+        if not link.registered:
+            return [HomeAnswer(TokenStatus.NOT_HERE)]
+        if sent := await self._sent(home, uid):
+            # Of a party's two tokens with one uid, a charger has read the RFID.
+            cards = {each.party: each for each in sent if each.type in CARD_TYPES and link.speaks_for(each.party)}
+            asking = [self._by_whitelist(link, token, charger_id) for token in cards.values()]
+        else:
+            parties: list[Party | None] = [None] if link.hub else [*link.with_role("EMSP")]  # a hub finds the home
+            fits = len(uid) <= 36 and uid.isascii() and uid.strip(".")
+            asking = [self._about_unsent(link, party, uid, charger_id) for party in parties if fits]
+        return await asyncio.gather(*asking) or [_UNKNOWN]
+
+    async def _sent(self, home: Peer, uid: str) -> list[Token]:
+        query = """select document from partner_tokens where peer_id = $1 and token_key(key) = token_key($2)
+                   order by type = 'RFID', last_updated"""
+        return [Token.model_validate(document) for (document,) in await self._pool.fetch(query, home.id, uid)]
+
+    async def _by_whitelist(self, link: Link, token: Token, charger_id: int) -> HomeAnswer:
+        listed = guest_token(token, "WHITELIST")
+        by_list = self._acceptance(listed) if token.valid else HomeAnswer(TokenStatus.BLOCKED, token=listed)
+        if token.whitelist == "ALWAYS" or (token.whitelist == "ALLOWED" and token.valid):
+            return by_list
+        if answer := await self._ask(link, token.party, token.uid, token, charger_id):
+            return answer._replace(token=answer.token or listed)
+        return HomeAnswer.silence(listed) if token.valid and token.whitelist == "NEVER" else by_list
+
+    async def _about_unsent(self, link: Link, party: Party | None, uid: str, charger_id: int) -> HomeAnswer:
+        if answer := await self._ask(link, party, uid, None, charger_id):
+            return answer
+        query = """select guest_token from authorizations
+                   where kind = 'received' and peer_id = $1 and lower(userid) = lower($2)
+                     and (guest_token->'is_card')::boolean order by id desc limit 1"""
+        last = GuestToken.of(await self._pool.fetchval(query, link.peer.id, uid))
+        details = {"cdr_token": last.details["cdr_token"], "auth_method": "WHITELIST"} if last else {}
+        return HomeAnswer.silence(last and last._replace(details=details))
+
+    async def _ask(
+        self, link: Link, party: Party | None, uid: str, sent: Token | None, charger_id: int
+    ) -> HomeAnswer | None:
+        """Ask in real time. Return None if there is no answer."""
+        if (endpoint := link.endpoint("tokens", "SENDER")) is None:
+            return None
+        url = f"{below(endpoint, sent.uid if sent else uid.upper(), 'authorize')}?type={sent.type if sent else 'RFID'}"
+        place = await _location_of(self._pool, charger_id)
+        try:
+            reply = await self._client.call(link, "POST", url, place, to=party, seconds=_ANSWER_SECONDS)
+            if isinstance(reply.data, dict) and (said := str(reply.data.get("allowed", "ALLOWED"))) != "ALLOWED":
+                return HomeAnswer(_REFUSALS.get(said, TokenStatus.NOT_HERE), token=_named_in(reply))
+            info = _with_token(reply, sent).read(AuthorizationInfo)
+        except CallFailed as error:
+            if error.ocpi_status == Status.UNKNOWN_TOKEN or error.status == HTTPStatus.NOT_FOUND:
+                return _UNKNOWN
+            logs.warning("a guest's home gave no answer", peer=link.peer.provider_id, cause=error)
+            # One that refuses the request, or our token, is not offline.
+            is_refused = error.is_about_content or error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+            return HomeAnswer(TokenStatus.NOT_HERE) if is_refused else None
+        token = info.token
+        is_theirs = link.speaks_for(token.party) and party in (None, token.party)
+        if not (is_theirs and token.type in CARD_TYPES and token_key(token.uid) == token_key(uid)):
+            return _UNKNOWN
+        kept = guest_token(token, "AUTH_REQUEST", info.authorization_reference)
+        return self._acceptance(kept) if _covers(info.location, place) else HomeAnswer(TokenStatus.NOT_HERE, token=kept)
+
+    def _acceptance(self, token: GuestToken) -> HomeAnswer:
+        return HomeAnswer(TokenStatus.ACCEPTED, new_grant(self._now()), token=token)
+
+
+async def _location_of(db: Db, charger_id: int) -> LocationReferences | None:
+    """Return a charger's EVSEs, unless peers do not know them."""
+    query = f"select s.id, e.id from {EVSES_SQL} where c.id = $1 and {IS_PUBLISHED_SQL} and {IS_OFFERED_SQL} order by 2"
+    if not (evses := await db.fetch(query, charger_id)):
+        return None
+    return LocationReferences(location_id=str(evses[0][0]), evse_uids=[uid_of(*evse) for evse in evses])
+
+
+def _with_token(reply: Answer, sent: Token | None) -> Answer:
+    """Fill in the token that we have, where a home leaves it out of its answer."""
+    data: Any = reply.data
+    lacks_token = sent and isinstance(data, dict) and not data.get("token")
+    return reply._replace(data=data | {"token": sent}) if lacks_token else reply
+
+
+def _named_in(refusal: Answer) -> GuestToken | None:
+    """Return the token of a refusal. The refusal counts even if the rest of it cannot be read."""
+    try:
+        return guest_token(refusal.read(AuthorizationInfo).token, "AUTH_REQUEST")
+    except CallFailed:
+        return None
+
+
+def _covers(allowed: LocationReferences | None, asked: LocationReferences | None) -> bool:
+    """Say whether the home allows any of the EVSEs that we named. Many homes name none, and mean all."""
+    if not (allowed and allowed.evse_uids and asked and asked.evse_uids):
+        return True
+    return not {uid.upper() for uid in allowed.evse_uids}.isdisjoint(uid.upper() for uid in asked.evse_uids)

@@ -1,0 +1,177 @@
+from datetime import datetime, timedelta
+
+import pytest
+
+from csms.authorization.offline import charger_state
+from csms.authorization.offline.allowed_tokens import read_allowed_tokens
+from csms.roaming.ocpi.cpo.tokens.guests import guest_of
+from tests.support.provider import Refused
+from tests.support.servers.ocpi_partner import Answer
+from tests.support.waiting import until
+
+PUBLIC = {"public": True, "address": "Main Street 1", "city": "Ulm", "latitude": 48.4, "longitude": 10.0}
+SILENT, UNKNOWN = Answer(code=None, status=503), Answer(code=2004, status=404)
+
+
+def token(clock, uid, whitelist="ALWAYS", party="FR*PAR", **fields):
+    named = {"country_code": party[:2], "party_id": party[3:], "uid": uid, "contract_id": f"FR-PAR-C{uid}"}
+    usual = {"type": "RFID", "issuer": "Par", "valid": True, "whitelist": whitelist, "last_updated": clock.stamp()}
+    return named | usual | fields
+
+
+async def push(partner, uid, *more, **fields):
+    sent = token(partner.provider.clock, uid, *more, **fields)
+    path = f"{sent['country_code']}/{sent['party_id']}/{uid}"
+    assert (await partner.call("PUT", "tokens", "RECEIVER", path, sent, params={"type": sent["type"]})).code == 1000
+    return sent
+
+
+async def last_guest(alpha):
+    guest = await guest_of(alpha.db, await alpha.db.fetchval("select max(id) from sessions"))
+    return guest.cdr_token.contract_id, guest.auth_method, guest.authorization_reference
+
+
+@pytest.fixture
+async def charger(alpha, partner, wire):
+    await alpha.yard(per_kwh="0.25", **PUBLIC)
+    await alpha.run("peer set", id="PARTNER", invoicing="monthly")
+    return await wire()
+
+
+async def test_the_whitelist_decides_when_the_home_is_asked(alpha, partner, charger, clock):
+    async def show(uid, answer):
+        partner.answers["POST", "tokens"], before = answer, len(partner.asked("POST", "tokens"))
+        return await charger.authorize(uid), len(partner.asked("POST", "tokens")) > before
+
+    cases = {  # whether it is asked, and the results if it says yes, says no, or is silent
+        ("ALWAYS", True): (False, "Accepted Accepted Accepted"),
+        ("ALWAYS", False): (False, "Blocked Blocked Blocked"),
+        ("ALLOWED", True): (False, "Accepted Accepted Accepted"),
+        ("ALLOWED", False): (True, "Accepted Expired Blocked"),
+        ("ALLOWED_OFFLINE", True): (True, "Accepted Expired Accepted"),
+        ("ALLOWED_OFFLINE", False): (True, "Accepted Expired Blocked"),
+        ("NEVER", True): (True, "Accepted Expired Invalid"),
+        ("NEVER", False): (True, "Accepted Expired Blocked"),
+    }
+    await alpha.run("peer set", id="PARTNER", allow_offline=True)
+    for n, ((whitelist, valid), (is_asked, results)) in enumerate(cases.items()):
+        sent = await push(partner, f"04a1b2c{n}", whitelist, valid=valid)
+        answers = {"allowed": "ALLOWED", "token": sent}, {"allowed": "EXPIRED"}, SILENT
+        shown = [await show(f"04:A1:B2:C{n}", answer) for answer in answers]
+        assert shown == [(each, is_asked) for each in results.split()], (whitelist, valid)
+    asked = partner.asked("POST", "tokens")[-1]
+    assert (asked.path, asked.query) == ("04a1b2c7/authorize", {"type": "RFID"})
+    assert (asked.body, asked.headers["OCPI-to-party-id"]) == ({"location_id": "1", "evse_uids": ["1-1"]}, "PAR")
+
+    never = {"allowed": "ALLOWED", "token": token(clock, "04a1b2c6", "NEVER"), "authorization_reference": "same"}
+    partner.answers["POST", "tokens"] = never
+    info = (await charger.call("Authorize", {"idTag": "04A1B2C6"}))["idTagInfo"]
+    assert datetime.fromisoformat(info["expiryDate"]) <= clock.now() + timedelta(minutes=15)
+    for _ in range(2):
+        await charger.charge("04A1B2C6", 1000)
+        assert await last_guest(alpha) == ("FR-PAR-C04a1b2c6", "AUTH_REQUEST", "same")
+        await clock.sleep(1)
+    assert await show("04A1B2C6", SILENT) == ("Invalid", True)
+    assert await show("04A1B2C4", Answer(code=2000, status=401)) == ("Invalid", True)
+    assert await show("04A1B2C6", never | {"location": {"location_id": "1", "evse_uids": ["9"]}}) == ("Invalid", True)
+
+    # A charger has started it offline, and the token changes before its bill is made.
+    partner.answers["POST", "tokens"] = SILENT
+    await charger.start("04A1B2C6")
+    await push(partner, "04a1b2c6", "NEVER", contract_id="OTHER")
+    assert await last_guest(alpha) == ("FR-PAR-C04a1b2c6", "WHITELIST", None)
+    assert await alpha.db.fetchval("select began_offline from sessions order by id desc")
+
+    await push(partner, "T0", valid=False)
+    await push(partner, "APP1", type="APP_USER")
+    assert [await show(uid, never) for uid in ("T0", "APP1", "PARTNER*APP1")] == [
+        ("Accepted", False),
+        ("Invalid", False),
+        ("Invalid", False),
+    ]
+    listed = await alpha.run("peer tokens", id="PARTNER", search="frparcapp")
+    assert [(each["token"], each["type"], each["party"]) for each in listed] == [("APP1", "APP_USER", "FR*PAR")]
+
+    cleared = len(charger.sent("ClearCache"))
+    assert await charger.authorize("04A1B2C0") == "Accepted"
+    await push(partner, "04a1b2c0", valid=False)
+    await until(lambda: len(charger.sent("ClearCache")) > cleared, seconds=5)
+    assert await charger.start("04A1B2C0", at=clock.stamp()) == "Blocked"
+
+
+async def test_a_card_that_was_never_sent_reaches_only_a_peer_that_asked_for_it(
+    alpha, partner, new_partner, charger, clock
+):
+    hub = await new_partner("HUB", parties=["EU*HUB HUB"])
+    partner.answers["POST", "tokens"] = {"allowed": "ALLOWED", "token": token(clock, "0A0B0C0D", "ALLOWED")}
+    assert (await charger.authorize("0A0B0C0D"), partner.asked("POST", "tokens")) == ("Invalid", [])
+    assert await charger.authorize("PARTNER*0a0b0c0d") == "Accepted"
+    await alpha.run("peer set", id="PARTNER", card_prefix=["0A"], allow_offline=True)
+    assert [await charger.authorize(uid) for uid in ("0A0B0C0D", "0A000000")] == ["Accepted", "Invalid"]
+    partner.answers["POST", "tokens"] = SILENT
+    await clock.jump(3600)
+    await charger.connect(boot=False)
+    assert await charger.start("0A0B0C0D", at=clock.stamp()) == "Accepted"
+    assert await last_guest(alpha) == ("FR-PAR-C0A0B0C0D", "WHITELIST", None)
+
+    await alpha.run("peer set", id="HUB", card_prefix=["*"])
+    hub.answers["POST", "tokens"] = UNKNOWN
+    for uid in ("0A0B0C0D", "4711", "VID:001A2B3C4D5E", "99887766"):
+        await charger.authorize(uid)
+    (asked,) = hub.asked("POST", "tokens")
+    assert (asked.path, "OCPI-to-party-id" in asked.headers) == ("99887766/authorize", False)
+    assert "99887766" in await alpha.column("token unknown", "id")
+    for kind, status in (("APP_USER", "Invalid"), ("RFID", "Accepted")):
+        hub.answers["POST", "tokens"] = {
+            "allowed": "ALLOWED",
+            "token": token(clock, "99887766", party="BE*ONE", type=kind),
+        }
+        assert await charger.authorize("99887766") == status
+
+    await push(hub, "55", party="BE*ONE", group_id="G")
+    await push(partner, "56", group_id="G")
+    parents = {(await charger.call("Authorize", {"idTag": uid}))["idTagInfo"]["parentIdTag"] for uid in ("55", "56")}
+    assert len(parents) == 2
+    await push(hub, "55", party="BE*TWO")
+    await push(hub, "56", party="BE*TWO")
+    assert [await charger.authorize(uid) for uid in ("55", "56")] == ["Invalid", "Invalid"]
+
+
+async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(alpha, partner, new_partner, wire):
+    async def listed_offline():
+        now = alpha.clock.now()
+        (state,) = await charger_state.load(alpha.db, None, now)
+        entries = (await read_allowed_tokens(alpha.db, now))._entries(state)
+        return {entry.token.uid for entry in entries} - {"T0"}
+
+    await alpha.yard()
+    other = await new_partner("OTHER", parties=["BE*OTH EMSP"])
+    contract = {"contract_id": "FR-PAR-C11200000-X"}
+    sent = await push(partner, "04A1B2C3", "NEVER", **contract)
+    await push(partner, "APP1", type="APP_USER", **contract)
+    await push(partner, "04A1B2C4", "NEVER")
+    partner.answers["POST", "tokens"] = {"allowed": "ALLOWED", "token": sent}
+    granted = await alpha.run("priority grant", token="frparc11200000x", level="2")
+    assert granted["token"] == "PARTNER*FRPARC11200000X"
+    await push(other, "04A1B2C5", party="BE*OTH", **contract)
+    with pytest.raises(Refused, match="several peers"):
+        await alpha.run("priority grant", token="FR-PAR-C11200000-X", level="1")
+    await alpha.run("priority grant", token="partner*FR*PAR*C11200000*X", level="1")
+    assert await alpha.column("priority list", "level") == ["1"]
+
+    charger = await wire()
+    assert [await charger.authorize(uid) for uid in ("04A1B2C4", "04A1B2C5")] == ["Invalid", "Invalid"]
+    assert partner.asked("POST", "tokens") == []
+    assert {*await alpha.column("token unknown", "id")} == {"04A1B2C4", "04A1B2C5"}
+    await alpha.run("peer set", id="PARTNER", credit_limit="0")
+    assert await charger.start("04A1B2C3") == "Accepted"
+    assert ((await alpha.session())["priority"], partner.asked("POST", "tokens")[0].body) == ("1", None)
+    assert await listed_offline() == {"04A1B2C3", "PARTNER*04A1B2C3"}
+    await push(partner, "04A1B2C3", "NEVER", valid=False, **contract)
+    assert await listed_offline() == set()
+
+    level = "select current_priority::text from sessions"
+    await alpha.run("priority grant", token="PARTNER*fr-par-c11200000-x", level="3")
+    await until(lambda: alpha.db.fetchval(level), "3")
+    await alpha.run("priority revoke", token="PARTNER*FR-PAR-C11200000-X")
+    await until(lambda: alpha.db.fetchval("select current_priority is null from sessions"))
