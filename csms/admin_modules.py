@@ -40,6 +40,7 @@ _MODULES = {
     "power.meter_test": "admin",
     "power.savings": "admin",
     "roaming.admin": "check pairing peers reconcile roam",
+    "roaming.ocpi.cpo.cdrs": "admin",
     "roaming.ispcp.admin": "join qr_codes",
     "roaming.ocpi.admin": "registration tokens",
     "sessions": "admin",

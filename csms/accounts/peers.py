@@ -17,6 +17,9 @@ ANY_CARD = "*"  # as a prefix: the peer is asked about each card that no other p
 _COLUMNS = f"""p.id, p.provider_id, p.protocol, {PEER_URL_SQL} as url, p.state, p.trust_priority, p.allow_offline,
                p.send_key from peers p"""
 
+# The condition that the protocol of the peer `p` carries bills only. Invoices and news of payments go by other ways.
+NO_INVOICE_MESSAGES_SQL = "(p.protocol = 'ocpi')"
+
 
 @dataclass(frozen=True, slots=True)
 class Peer:

@@ -29,6 +29,14 @@ Receipt = Callable[[Connection], Awaitable[None]]
 Sender = Callable[[OutboxMessage], Awaitable[Receipt]]
 
 
+class NotNow(Unavailable):
+    """One message cannot be delivered yet, or was refused. The others in its lane go on at once."""
+
+    def __init__(self, code: str, /, *, after_seconds: float | None = None, **values: Any) -> None:
+        super().__init__(code, **values)
+        self.after_seconds = after_seconds  # None: as after any failure
+
+
 async def post(db: Db, message: OutboxMessage, now: datetime) -> None:
     """Store a message for delivery. Call it in the transaction of its cause."""
     insert = "insert into outbox (lane, kind, body, posted_at, due_at) values ($1, $2, $3, $4, $4)"
@@ -73,6 +81,8 @@ class Outbox:
             async with self._commit_lock, transaction(self._pool) as db:
                 if await db.fetchval("delete from outbox where id = $1 returning true", row["id"]):
                     await receipt(db)
+        except NotNow as error:
+            await self._postpone(row["id"], row["attempts"] + 1, error.message, error.after_seconds)
         except Exception as error:
             await self._postpone(row["id"], row["attempts"] + 1, Message.of(error))
             if not isinstance(error, Unavailable):
@@ -81,7 +91,7 @@ class Outbox:
             return False
         return True
 
-    async def _postpone(self, message_id: int, attempts: int, reason: Message) -> None:
-        wait = timedelta(seconds=back_off_seconds(attempts, max_seconds=_MAX_BACK_OFF_SECONDS))
+    async def _postpone(self, message_id: int, attempts: int, reason: Message, seconds: float | None = None) -> None:
+        wait = timedelta(seconds=seconds or back_off_seconds(attempts, max_seconds=_MAX_BACK_OFF_SECONDS))
         update = "update outbox set attempts = $2, due_at = $3, last_error = $4 where id = $1"
         await self._pool.execute(update, message_id, attempts, self._clock.now() + wait, reason)

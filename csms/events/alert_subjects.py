@@ -11,6 +11,7 @@ _PATTERNS: dict[str, str] = {
     AlertType.GRANT_EXPIRES: r"grant (?P<grant>\d+)",
     AlertType.WEBHOOK_FAILS: r"(?P<webhook>.+)",
     AlertType.EMAIL_FAILS: r"(?P<email>.+)",
+    AlertType.CDR_WAITS: r"peer (?P<peer>.+)",
     AlertType.DISPUTED: r"(?P<invoice>.+) (?:to|from) (?P<part>\S+)",
     AlertType.ZONE_IN_DOUBT: r"site (?P<site>.+)|(?P<provider>.+)",
     AlertType.SIGNATURES: r"site (?P<site>.+)|(?P<provider>.+)",

@@ -25,6 +25,7 @@ class AlertType(StrEnum):
     FAULTED = "charger-faulted"
     WEBHOOK_FAILS = "webhook-fails"
     EMAIL_FAILS = "email-fails"
+    CDR_WAITS = "cdr-not-delivered"
     DISPUTED = "invoice-disputed"
     ZONE_IN_DOUBT = "time-zone-in-doubt"
     DETAILS_MISSING = "invoice-details-missing"

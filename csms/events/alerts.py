@@ -17,6 +17,7 @@ HEALTH_ALERTS = (
     AlertType.FAULTED,
     AlertType.WEBHOOK_FAILS,
     AlertType.EMAIL_FAILS,
+    AlertType.CDR_WAITS,
     AlertType.DISPUTED,
     AlertType.ZONE_IN_DOUBT,
     AlertType.DETAILS_MISSING,

@@ -41,6 +41,7 @@ TYPE_NAMES: dict[str, Message] = {
     AlertType.FAULTED: Message("alert-type-charger-faulted"),
     AlertType.WEBHOOK_FAILS: Message("alert-type-webhook-fails"),
     AlertType.EMAIL_FAILS: Message("alert-type-email-fails"),
+    AlertType.CDR_WAITS: Message("alert-type-cdr-not-delivered"),
     AlertType.DISPUTED: Message("alert-type-invoice-disputed"),
     AlertType.ZONE_IN_DOUBT: Message("alert-type-time-zone-in-doubt"),
     AlertType.DETAILS_MISSING: Message("alert-type-invoice-details-missing"),

@@ -16,6 +16,13 @@ from csms.sessions.signed.alerts import signature_alerts
 
 _CHARGER_GRACE = timedelta(minutes=3)  # a reboot or a short loss of the network is no outage
 _DELIVERY_GRACE = timedelta(minutes=15)
+# For each peer, why its oldest overdue CDR waits. One that fetches its CDRs may do so only once a month.
+_WAITING_CDRS = """
+    select distinct on (p.id) p.provider_id, last_error from outbox o join peers p on p.id::text = body->>'peer_id'
+    where kind in ('cdr-to-make', 'cdr') and last_error is not null and posted_at <= $1::timestamptz - case
+        when last_error->>'code' in ('cdr-refused', 'cdr-not-made') then interval '0'
+        when last_error->>'code' = 'cdr-waits-to-be-pulled' then interval '35 days' else interval '1 day' end
+    order by p.id, o.id"""
 
 _AlertsBySite = dict[int | None, dict[AlertKey, Message]]
 
@@ -77,7 +84,7 @@ async def _charger_alerts(db: Db, now: datetime) -> _AlertsBySite:
 
 
 async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
-    """Find the webhooks, and the mail server, to which deliveries have been failing for a while."""
+    """Find the webhooks, the mail server and the peers to which deliveries have been failing for a while."""
     since, found = now - _DELIVERY_GRACE, dict[AlertKey, Message]()
     query = """select name, state, last_error from webhooks
                where state = 'given-up' or state = 'on' and failing_since < $1"""
@@ -87,4 +94,6 @@ async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     query = "select last_error from outbox where lane = any($1) and posted_at < $2 order by id limit 1"
     if error := await db.fetchval(query, [mail.KIND, letters.LANE], since):
         found[AlertType.EMAIL_FAILS, "email"] = Message.of(error)
+    for peer, error in await db.fetch(_WAITING_CDRS, now):
+        found[AlertType.CDR_WAITS, f"peer {peer}"] = Message.of(error)
     return found

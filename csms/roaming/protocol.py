@@ -20,6 +20,7 @@ from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.errors import Unavailable
 from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
+from csms.db.outbox import Sender
 from csms.db.pool import Db
 from csms.sessions.remote import ConnectorUse, RefusalCause
 from csms.tariffs.ocpi import Tariff
@@ -81,6 +82,9 @@ class RoamingProtocol(typing.Protocol):
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         """Return its background work, which one node runs."""
+
+    def outbox_senders(self) -> dict[str, Sender]:
+        """Return the senders for its own kinds of outbox message."""
 
     async def recognize_token(self, text: str) -> RoamingToken | None:
         """Read a token in this protocol's own form, or return None. Every token passes here, so refuse quickly."""

@@ -7,9 +7,8 @@ from csms.billing.invoices.decisions import record_peer_decision
 from csms.billing.model import PeerInvoice, PeerPayment
 from csms.billing.payments.peers import record_objection
 from csms.billing.transaction import begin_accounting
-from csms.common.errors import Unavailable
 from csms.common.values import Document
-from csms.db.outbox import Outbox, OutboxMessage, Receipt, Sender, post
+from csms.db.outbox import NotNow, Outbox, OutboxMessage, Receipt, Sender, post
 from csms.db.pool import Connection, Db
 from csms.events.log import Event, EventFollower, EventType
 from csms.roaming.registry import Protocols
@@ -57,7 +56,7 @@ def settlement_senders(services: Services, protocols: Protocols) -> dict[str, Se
         if message.kind == _PAYMENT:
             decision = await protocol.send_payment(peer, PeerPayment(**request), request_id)
         elif earlier := await _must_go_before(services.pool, invoice_id):
-            raise Unavailable("invoice-waits-for-earlier", invoice=earlier)
+            raise NotNow("invoice-waits-for-earlier", invoice=earlier)
         else:
             decision = await protocol.send_invoice(peer, PeerInvoice(**request), request_id)
 
@@ -69,7 +68,8 @@ def settlement_senders(services: Services, protocols: Protocols) -> dict[str, Se
 
         return receipt
 
-    return {_INVOICE: deliver, _PAYMENT: deliver}
+    own = {kind: sender for protocol in protocols for kind, sender in protocol.outbox_senders().items()}
+    return own | {_INVOICE: deliver, _PAYMENT: deliver}
 
 
 async def _must_go_before(db: Db, invoice_id: int) -> str | None:

@@ -35,6 +35,9 @@ class Plain:
     def routes(self, authorizer):
         return [web.post("/plain/bills", self.take_bills)]
 
+    def outbox_senders(self):
+        return {}
+
     def periodic_tasks(self):
         return []
 

@@ -39,6 +39,7 @@ class BillDetail(BillView):
     peer_name: str | None = Field(description="The peer's legal name, or else its id.")
     invoice: str | None = Field(None, description="The number of the invoice or the credit note that it is on.")
     invoice_id: int | None = None
+    has_cdr: bool
 
 
 @operation(
@@ -69,5 +70,6 @@ async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
         query = """select i.invoiceid as invoice, invoice_id from invoice_bills join invoices i on i.id = invoice_id
                    where bill_id = $1"""
-        return BillDetail(**row, **dict(await ctx.db.fetchrow(query, one.id) or {}))
+        has_cdr = await ctx.db.fetchval("select exists (select from ocpi_sent_cdrs where bill_id = $1)", one.id)
+        return BillDetail(**row, has_cdr=has_cdr, **dict(await ctx.db.fetchrow(query, one.id) or {}))
     raise NotFound("no-such-bill", id=one.id)

@@ -119,7 +119,7 @@ async def issue_now(ctx: Context, given: PeerToInvoice) -> list[InvoiceView]:
 async def pay_invoice(ctx: Context, payment: NewPayment) -> InvoiceView:
     """Record that we have paid a peer's invoice, or received a refund that was due, and tell the peer.
 
-    This moves no money. Bills in dispute are left out.
+    This moves no money. Bills in dispute are left out. On our invoice to an OCPI peer, it records that peer's payment.
     """
     tx = await accounting_for(ctx)
     invoice = await find_invoice(ctx.db, payment.id)

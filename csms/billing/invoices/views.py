@@ -4,6 +4,7 @@ from datetime import date, datetime
 
 from pydantic import Field
 
+from csms.accounts.peers import NO_INVOICE_MESSAGES_SQL
 from csms.billing.invoices.state import InvoiceState
 from csms.billing.invoices.vat import VatTotal, vat_totals
 from csms.billing.model import Direction
@@ -82,6 +83,7 @@ class InvoiceDetail(InvoiceView):
     )
     buyer: dict[str, str | None] | None
     peer_name: str = Field(description="The peer's legal name, or else its id.")
+    delivery: Worded | None = Field(description="What you must do, if the invoice does not reach the peer by itself.")
     reverse_charge: bool
     totals: list[VatTotal]
     bills: list[BillView]
@@ -97,7 +99,7 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
         f"""select i.id, i.invoiceid as number, p.provider_id as peer, i.peer_id, i.direction, i.credit_note,
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
                    coalesce(i.reason, i.payment_objection) as reason,
-                   coalesce(p.legal_name, p.provider_id) as peer_name,
+                   coalesce(p.legal_name, p.provider_id) as peer_name, {NO_INVOICE_MESSAGES_SQL} as by_hand,
                    i.totals as stored_totals, i.parties->'seller' as seller, i.parties->'buyer' as buyer
             from invoices i join peers p on p.id = i.peer_id where {condition}""",
         *values,
@@ -143,6 +145,7 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
     payments = await db.fetch("select * from payments where invoice_id = $1 order by id", invoice_id)
     return InvoiceDetail(
         **invoice,
+        delivery=Message("send-invoice-yourself", invoice=invoice_id) if is_sent_by_hand(invoice) else None,
         reverse_charge=any(bill["reverse_charge"] for bill in bills),
         totals=invoice["stored_totals"] or vat_totals(bills),
         bills=[BillView(**row) for row in bills],
@@ -151,6 +154,11 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
         credit_notes=await _related(db, invoice_id, "own", "note"),
         corrects=await _related(db, invoice_id, "note", "own"),
     )
+
+
+def is_sent_by_hand(invoice: Row) -> bool:
+    """Say whether it is an invoice of ours that people deliver, and whose payment the peer does not report."""
+    return bool(invoice["by_hand"]) and invoice["direction"] == "sent"
 
 
 def _is_acceptable(invoice: Row, disputed: Row) -> bool:

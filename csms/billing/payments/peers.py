@@ -5,7 +5,8 @@ from decimal import Decimal
 from csms.accounts.ledger import Payer
 from csms.billing.bank.later_payments import imported_part, taken_back
 from csms.billing.invoices.state import invoice_sums, update_state
-from csms.billing.model import ACCEPTED, InvoiceDecision, PeerPayment
+from csms.billing.invoices.views import is_sent_by_hand
+from csms.billing.model import ACCEPTED, Direction, InvoiceDecision, PeerPayment
 from csms.billing.payments.entries import Payment, book_payment, valid_amount
 from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
@@ -16,12 +17,12 @@ from csms.events.log import EventType
 
 
 async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, reference: str) -> None:
-    """Book our payment of a received invoice, and have it reported to the peer.
+    """Book our payment of a received invoice, and have it reported. Or book that of a peer which reports none.
 
     By default it is all that is owed, which is negative where a credit has come after our payment.
     """
     owed, currency = invoice["owed"], invoice["currency"]
-    if invoice["direction"] == "sent":
+    if invoice["direction"] == "sent" and not is_sent_by_hand(invoice):
         raise Conflict("cannot-pay-sent-invoice", invoice=invoice["id"])
     if invoice["credit_note"]:
         raise Conflict("cannot-pay-credit-note", invoice=invoice["id"])
@@ -30,7 +31,9 @@ async def pay(tx: AccountingTransaction, invoice: Row, amount: Decimal | None, r
     amount = owed if amount is None else valid_amount(amount, currency)
     if not 0 < amount / owed <= 1:
         raise Invalid("amount-not-part-of-owed", owed=owed, currency=currency, field="amount")
-    await book_peer_payment(tx, invoice["peer_id"], invoice["id"], Payment("sent", amount, currency, tx.now, reference))
+    direction: Direction = "received" if invoice["direction"] == "sent" else "sent"
+    payment = Payment(direction, amount, currency, tx.now, reference)
+    await book_peer_payment(tx, invoice["peer_id"], invoice["id"], payment)
 
 
 async def receive_payment(tx: AccountingTransaction, peer_id: int, notice: PeerPayment) -> InvoiceDecision:

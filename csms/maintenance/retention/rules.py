@@ -65,7 +65,7 @@ TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
-        settlements settlement_bills
+        settlements settlement_bills ocpi_sent_cdrs
         bank_entries bank_matches late_payment_reports
         session_signatures meter_keys
         invoice_items invoice_documents debit_files debits invoice_mails reminders

@@ -5,7 +5,7 @@ from datetime import datetime
 from pydantic import Field
 
 from csms.accounts.ledger import over_credit_limit
-from csms.accounts.peers import Peer, find_peer
+from csms.accounts.peers import NO_INVOICE_MESSAGES_SQL, Peer, find_peer
 from csms.common.messages import Message
 from csms.operations.declare import Context, NoInput, Output, Role, operation
 from csms.operations.fields import Money, Worded
@@ -32,6 +32,7 @@ class PendingMessage(Output):
     to: str
     kind: str
     invoice: str | None
+    billid: str | None = Field(description="The id of a CDR.")
     amount: Money | None
     currency: str | None
     since: datetime
@@ -54,8 +55,9 @@ async def list_outbox(ctx: Context, _: NoInput) -> list[PendingMessage]:
     rows = await ctx.db.fetch(
         """select o.id, coalesce(p.provider_id, o.lane) as to, o.kind, o.body->'request'->>'invoiceid' as invoice,
                   o.body->'request'->>'amount' as amount, o.body->'request'->>'currency' as currency,
-                  o.posted_at as since, o.attempts, o.due_at as next_at, o.last_error
-           from outbox o left join peers p on o.lane = 'peer ' || p.id order by o.id limit 1000"""
+                  o.body->'request'->>'billid' as billid, o.posted_at as since, o.attempts, o.due_at as next_at,
+                  o.last_error
+           from outbox o left join peers p on p.id::text = o.body->>'peer_id' order by o.id limit 1000"""
     )
     return [PendingMessage(**row, why=row["last_error"] or Message("first-attempt-under-way")) for row in rows]
 
@@ -91,7 +93,8 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
                    exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
                    p.protocol = 'ispcp' and not p.trust_priority and (exists (select from bays)
                        or exists (select from evses where guaranteed_amps > 0)) as untrusted,
-                   num_nulls(p.legal_name, p.address) > 0 as it_lacks_name
+                   num_nulls(p.legal_name, p.address) > 0 as it_lacks_name,
+                   {NO_INVOICE_MESSAGES_SQL} and p.invoicing = 'at-once' as invoiced_by_hand
             from peers p where p.id = $1""",
         peer.id,
         ctx.now,
@@ -105,6 +108,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
         (row["disputed"], Message("peer-advice-disputed", invoices=row["disputed"])),
         (row["overdue"], Message("peer-advice-overdue", invoices=row["overdue"])),
         (row["untariffed"], Message("peer-advice-no-tariff", sites=row["untariffed"][:10])),
+        (row["invoiced_by_hand"], Message("peer-advice-invoice-monthly", peer=name)),
         (row["untaxed"], Message("peer-advice-resale-vat")),
         (not (seller.legal_name and seller.address), Message("peer-advice-our-details")),
         (row["it_lacks_name"], Message("peer-advice-its-details", peer=name)),

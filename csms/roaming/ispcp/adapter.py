@@ -19,6 +19,7 @@ from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.errors import NotFound
 from csms.common.tasks import PeriodicTask
 from csms.db.installation import is_own_url
+from csms.db.outbox import Sender
 from csms.db.pool import Db
 from csms.roaming.ispcp import credentials, link_check
 from csms.roaming.ispcp.client import IspcpClient, convert
@@ -45,6 +46,9 @@ class IspcpAdapter:
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         return ispcp.routes(IspcpHandlers(self._services, self._client, authorizer))
+
+    def outbox_senders(self) -> dict[str, Sender]:
+        return {}
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         clock = self._services.clock

@@ -1,5 +1,6 @@
 """OCPI as a `RoamingProtocol`. This file only wires the modules together."""
 
+import functools
 from collections.abc import AsyncIterator
 from datetime import datetime
 from typing import Any
@@ -11,9 +12,14 @@ from aiohttp import web
 from csms.accounts.peers import Peer
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.guests import HomeAnswer, RoamingToken
-from csms.billing.model import Bill, InvoiceDecision, PeerInvoice, PeerPayment
+from csms.billing.model import ACCEPTED, Bill, InvoiceDecision, PeerInvoice, PeerPayment
 from csms.common.tasks import PeriodicTask
+from csms.db.outbox import Sender
 from csms.db.pool import Db
+from csms.roaming.ocpi.cpo.cdrs.delivery import TO_MAKE, TO_POST, post_cdr, require_delivered
+from csms.roaming.ocpi.cpo.cdrs.maker import make_cdr
+from csms.roaming.ocpi.cpo.cdrs.sender import cdr_sender
+from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
 from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
@@ -38,18 +44,26 @@ class OcpiAdapter:
         self._services, self.client = services, OcpiClient(services, http)
         modules: list[Outgoing | Incoming[Any] | Pulled] = []
         modules += OWN_TOKENS, PARTNER_TOKENS
+        modules.append(TARIFFS)
         self.sync = Sync(services, self.client, modules)
         self.registration = Registration(services, self.client)
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         interfaces: list[Interface] = []
         interfaces += map(TokenAnswers(self._services, authorizer).added_to, self.sync.interfaces())
+        interfaces.append(cdr_sender(self._services))
         interfaces.append(CredentialsModule(self._services, self.client).interface())
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
         return [*tasks, self.sync]
+
+    def outbox_senders(self) -> dict[str, Sender]:
+        return {
+            TO_MAKE: functools.partial(make_cdr, self._services),
+            TO_POST: functools.partial(post_cdr, self._services, self.client),
+        }
 
     async def recognize_token(self, text: str) -> RoamingToken | None:
         return None
@@ -67,10 +81,11 @@ class OcpiAdapter:
         raise NotImplementedError
 
     async def send_invoice(self, peer: Peer, invoice: PeerInvoice, request_id: UUID) -> InvoiceDecision:
-        raise NotImplementedError
+        await require_delivered(self._services.pool, invoice)
+        return ACCEPTED
 
     async def send_payment(self, peer: Peer, payment: PeerPayment, request_id: UUID) -> InvoiceDecision:
-        raise NotImplementedError
+        return ACCEPTED  # the peer learns of it from its bank
 
     def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
         raise NotImplementedError

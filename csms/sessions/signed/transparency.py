@@ -21,21 +21,27 @@ async def signed_file(db: Db, session_id: int) -> Download:
 
     The records name the token. So the caller must have checked that whoever asks may see it.
     """
+    stored, keys = await signed_values_and_keys(db, session_id)
+    if not stored:
+        raise NotFound("no-signed-readings", id=session_id)
+    content = await asyncio.to_thread(transparency_xml, session_id, stored, keys)
+    return Download.of(f"signed-readings-{session_id}.xml", content)
+
+
+async def signed_values_and_keys(db: Db, session_id: int) -> tuple[list[str], list[str]]:
+    """Return a charging session's signed values, and the keys that may have signed them."""
     query = """select s.signed_values, g.public_key,
                       array(select k.public_key from meter_keys k join evses e on e.id = s.evse_id
                             where (k.charger_id, k.evse_number) = (e.charger_id, e.number) and k.source is not null
                             order by k.replaced_at <= s.received_at is true, k.id) as known
                from sessions s left join session_signatures g on g.session_id = s.id where s.id = $1"""
-    row = await db.fetchrow(query, session_id)
-    if not (row and row["signed_values"]):
-        raise NotFound("no-signed-readings", id=session_id)
-    keys = [row["public_key"]] if row["public_key"] else row["known"]
-    content = await asyncio.to_thread(transparency_xml, session_id, row["signed_values"], keys)
-    return Download.of(f"signed-readings-{session_id}.xml", content)
+    for row in await db.fetch(query, session_id):
+        return row["signed_values"], [row["public_key"]] if row["public_key"] else row["known"]
+    return [], []
 
 
-def transparency_xml(session_id: int, stored: Sequence[str], keys: Sequence[str]) -> bytes:
-    """Return the file, with the key that has signed, or else the first of the keys."""
+def arranged(stored: Sequence[str], keys: Sequence[str]) -> tuple[dict[SignedValue, str | None], str | None]:
+    """Return each value once, `Begin` and `End` first, and the key that has signed or else the first key."""
     values = {value.data: value for value in map(unwrap, stored)}.values()
     records = {value: record for value in values if (record := parse(value))}
     keys = [*keys, *offered_keys([*records.values()])]
@@ -45,9 +51,15 @@ def transparency_xml(session_id: int, stored: Sequence[str], keys: Sequence[str]
     begins = whole or [value for value, record in records.items() if record.has_begin]
     ends = [] if whole else [value for value, record in records.items() if record.has_end]
     contexts = dict.fromkeys(begins[:1], "Begin") | dict.fromkeys(ends[:1], "End")
+    return {value: contexts.get(value) for value in [*contexts, *values]}, key
+
+
+def transparency_xml(session_id: int, stored: Sequence[str], keys: Sequence[str]) -> bytes:
+    """Return the file."""
+    values, key = arranged(stored, keys)
     lines = ['<?xml version="1.0" encoding="UTF-8"?>', "<values>"]
-    for value in dict.fromkeys([*contexts, *values]):
-        place = f' transactionId="{session_id}" context="Transaction.{contexts[value]}"' if value in contexts else ""
+    for value, context in values.items():
+        place = f' transactionId="{session_id}" context="Transaction.{context}"' if context else ""
         lines += [f"  <value{place}>", f"    {_signed_data(value)}"]
         lines += [f'    <publicKey encoding="hex">{key}</publicKey>'] if key and value.is_ocmf else []
         lines.append("  </value>")

@@ -50,7 +50,7 @@ def _actions(ctx: PageRequest, invoice: InvoiceDetail) -> tuple[list[PageLink], 
     is_sent, is_disputed = invoice.direction == "sent", invoice.state == "disputed"
     applies = {
         "invoice accept": invoice_forms.acceptable_bills(invoice),
-        "invoice pay": not is_sent and invoice.owed,  # a negative amount awaits its refund
+        "invoice pay": (not is_sent or invoice.delivery) and invoice.owed,  # a negative amount awaits its refund
         "invoice credit": invoice_forms.creditable_bills(invoice),
         "invoice resend": is_sent and is_disputed,
         "invoice print": is_sent,
@@ -76,7 +76,8 @@ async def _bill(ctx: PageRequest) -> web.Response:
         bill=as_data(bill),
         charger=session and session.charger,  # it may have been renamed since
         zone=ZoneInfo(session.timezone) if session else ctx.zone,
-        actions=[link_to(ctx, "session correct", id=bill.session)] if may_correct else [],
+        actions=[link_to(ctx, "session correct", id=bill.session)] * bool(may_correct)
+        + [link_to(ctx, "bill cdr", id=bill.id)] * (bill.has_cdr and ctx.may("bill cdr")),
         **line_words(ctx),
     )
 

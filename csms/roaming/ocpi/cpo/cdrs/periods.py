@@ -1,7 +1,8 @@
 """Turns how a charging session went into OCPI's charging periods, with a new one wherever a price changes."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
@@ -18,8 +19,6 @@ from csms.tariffs.pricing.slices import Slice, slices
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, Exact, Usage, instant
 from csms.tariffs.versions import load_versions
 
-Rounding = Callable[[Fraction], int]
-
 _FREE = {"currency": "EUR", "elements": [{"price_components": [{"type": "FLAT", "price": 0, "step_size": 1}]}]}
 
 
@@ -35,7 +34,7 @@ def by_price(tariff: Tariff, usage: Usage) -> list[SamePrices]:
     """Cut a usage wherever the activity or a price changes. What is over within its first second joins the next."""
     priced = [(piece, _prices(tariff, usage, piece)) for piece in slices(tariff, usage)]
     found: list[SamePrices] = []
-    for (_, prices), run in itertools.groupby(priced, key=lambda each: (each[0].activity, each[1])):
+    for (prices, _), run in itertools.groupby(priced, key=lambda each: (each[1], [*_state(tariff, each[0])])):
         pieces = [piece for piece, _ in run]
         start = int(pieces[0].start // SECOND)
         if found and found[-1].start == start:
@@ -44,6 +43,14 @@ def by_price(tariff: Tariff, usage: Usage) -> list[SamePrices]:
         else:
             found.append(SamePrices(start, prices, pieces))
     return found
+
+
+def _state(tariff: Tariff, piece: Slice) -> Iterator[object]:
+    """Yield the activity, and on which side of each restriction the power and the current are."""
+    yield piece.activity
+    for rule in tariff.restrictions:
+        yield from (piece.period.kw < limit for limit in (rule.min_power, rule.max_power) if limit)
+        yield from (piece.period.amps < limit for limit in (rule.min_current, rule.max_current) if limit)
 
 
 def _prices(tariff: Tariff, usage: Usage, piece: Slice) -> dict[Dimension, PriceComponent]:
@@ -60,20 +67,22 @@ def _sum(one: PriceComponent, other: PriceComponent) -> PriceComponent:
     """Return one price for two. OCPI gives it one rate of VAT, so different rates are averaged."""
     price, vat = one.price + other.price, one.vat
     if other.vat != vat and price:
-        vat = to_places((one.price * (vat or 0) + other.price * (other.vat or 0)) / price, PLACES)
+        vat = to_places((one.price * (vat or 0) + other.price * (other.vat or 0)) / price, 3)
     return one.model_copy(update={"price": price, "vat": vat})
 
 
-def as_periods(
-    tariff: Tariff, runs: Sequence[SamePrices], tariff_id: str, rounding: Rounding = round
-) -> list[CdrPeriod]:
-    """Return OCPI's periods. It is the running sums that are rounded, so the volumes add up to the totals."""
+def as_periods(tariff: Tariff, runs: Sequence[SamePrices], tariff_id: str) -> list[CdrPeriod]:
+    """Return OCPI's periods.
+
+    It is the running sums that are rounded, so the volumes add up. They are rounded down, since a hair too much, as
+    in 0.1667 h for ten minutes, would begin another step.
+    """
     sums: dict[str, Fraction] = {}
 
     def volume(kind: str, amount: Fraction) -> Decimal:
         before = sums.get(kind, Fraction())
         sums[kind] = before + amount * 10**PLACES
-        return Decimal(rounding(sums[kind]) - rounding(before)).scaleb(-PLACES)
+        return Decimal(math.floor(sums[kind]) - math.floor(before)).scaleb(-PLACES)
 
     return [
         CdrPeriod(

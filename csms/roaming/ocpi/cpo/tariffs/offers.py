@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from csms.db.pool import Db
+from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
 from csms.tariffs.versions import applying_sql
 
 # EVSEs that have never had a tariff of their own are judged once for their site.
@@ -19,7 +20,7 @@ _TIMELINES = f"""
         select s.id as site_id, s.timezone, null::bigint as driver_id, $1::bigint as peer_id, array_agg(e.id) as evses,
                (select evse_id from tariff_assignments where evse_id = e.id limit 1) as evse_id
         from sites s join circuits k on k.site_id = s.id join chargers c on c.circuit_id = k.id
-        join evses e on e.charger_id = c.id where s.public group by 1, 2, 6)
+        join evses e on e.charger_id = c.id where {IS_PUBLISHED_SQL} and {IS_OFFERED_SQL} group by 1, 2, 6)
     select o.evses, array(select (at, v.id, case when v.ocpi ? 'hourly_prices' then o.timezone end) from changes
                           left join tariff_versions v on v.id = {applying_sql("o", "at")} order by at)
     from o"""

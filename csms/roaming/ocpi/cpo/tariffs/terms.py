@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, Decimal
 from typing import Any
 
 from csms.common.messages import Message
-from csms.common.money import MAX_PER_KWH, from_euros, to_places
+from csms.common.money import MAX_PER_KWH, from_euros, round_money, to_places
 from csms.roaming.ocpi.objects.tariffs import OcpiPriceComponent, OcpiRestrictions, OcpiTariff, OcpiTariffElement
 from csms.roaming.ocpi.objects.types import DisplayText, Party, Price
 from csms.tariffs.ocpi import PriceComponent, Tariff, TariffElement, TariffRestrictions
@@ -56,6 +56,8 @@ def price_limits(tariff: Tariff) -> dict[str, Price | None]:
     for name, limit in (("min_price", tariff.min_price), ("max_price", tariff.max_price)):
         if limit:
             gross = limit.excl_vat * factor if limit.incl_vat is None else limit.incl_vat
+            if name == "min_price":  # we add VAT to what has been used, even if the limit has less
+                gross = max(gross, round_money(limit.excl_vat * factor, tariff.currency))
             limits[name] = Price(excl_vat=_rounded_up(limit.excl_vat), incl_vat=_rounded_up(gross))
     return limits
 
@@ -76,6 +78,10 @@ def _whatever_the_pauses(elements: Sequence[TariffElement]) -> list[TariffElemen
         earlier = [each for each in elements[:index] if _may_still_apply(each.restrictions or _ALWAYS, rule)]
         later = [each for each in elements[index + 1 :] if _may_apply_instead(each.restrictions or _ALWAYS, rule)]
         rivals = [component for each in earlier + later for component in each.price_components]
+        if rule.min_duration or rule.min_idle_duration:  # the first fee that applies counts, and this may come too soon
+            rivals += [
+                component for each in elements for component in each.price_components if component.type == "FLAT"
+            ]
         components = [_dearest([own, *(c for c in rivals if c.type == own.type)]) for own in element.price_components]
         raised.append(element.model_copy(update={"price_components": components}))
         unending = [own for own in components if own.price and not _goes_on(own, rule, elements[index + 1 :])]
@@ -116,9 +122,9 @@ def _goes_on(component: PriceComponent, rule: TariffRestrictions, later: Sequenc
 
 
 def _dearest(components: Sequence[PriceComponent]) -> PriceComponent:
-    """Return the first, with the highest price and the highest VAT of them all."""
-    vat = max((each.vat for each in components), key=lambda rate: rate or 0)
-    return components[0].model_copy(update={"price": max(each.price for each in components), "vat": vat})
+    """Return the first, with the highest price, VAT and step of them all."""
+    columns = {name: [getattr(each, name) for each in components] for name in ("price", "vat", "step_size")}
+    return components[0].model_copy(update={name: max(all_, key=lambda n: n or 0) for name, all_ in columns.items()})
 
 
 def _with_hourly_prices(

@@ -33,15 +33,15 @@ class _Stretch(NamedTuple):
     tariff_id: str | None
 
 
-def price_cdr(cdr: Cdr, zone: tzinfo, *, by_clock: bool = False) -> list[CostLine]:
+def price_cdr(cdr: Cdr, zone: tzinfo, *, by_clock: bool = False, exact_hours: bool = False) -> list[CostLine]:
     """Return the exact lines of what a CDR costs by its own tariffs, or raise `Unpriced`. `totals` adds them up.
 
-    Time is billed as the periods state it in hours. `by_clock` takes it from their timestamps, where the hours may
-    have been rounded or are left out.
+    Time is billed as the periods state it in hours, to the nearest second unless `exact_hours`. `by_clock` takes it
+    from their timestamps, where the hours may have been rounded or are left out.
     """
     if not cdr.tariffs or cdr.end_date_time - min(each.start_date_time for each in cdr.charging_periods) > _MAX_LENGTH:
         raise Unpriced("cdr-not-priced")
-    stretches = [*_stretches(cdr, by_clock)]
+    stretches = [*_stretches(cdr, by_clock, 1 if exact_hours else SECOND)]
     offered = {each.id.upper(): each for each in cdr.tariffs}
     if not any(each.tariff_id for each in stretches):  # many leave the id out, and mean the tariff that they send
         only = valid_tariff(cdr.tariffs, cdr.start_date_time) or cdr.tariffs[0]
@@ -95,7 +95,7 @@ def is_reservation(cdr: Cdr) -> bool:
     return used == {"RESERVATION_TIME"} and not cdr.total_energy
 
 
-def _stretches(cdr: Cdr, by_clock: bool) -> Iterator[_Stretch]:
+def _stretches(cdr: Cdr, by_clock: bool, tick: int) -> Iterator[_Stretch]:
     periods = sorted(cdr.charging_periods, key=lambda each: each.start_date_time)
     stated = [*map(volumes, periods)]
     edges = [*(micros(each.start_date_time) for each in periods), micros(cdr.end_date_time)]
@@ -105,7 +105,7 @@ def _stretches(cdr: Cdr, by_clock: bool) -> Iterator[_Stretch]:
     at = edges[0]
     for period, given, length, energy in zip(periods, stated, lengths, _energies(cdr, stated, lengths), strict=True):
         # Four decimals of an hour are finer than a second, and a hair too much would begin another step.
-        times = {TIMES[kind]: round(given[kind] * 3600) * SECOND for kind in TIMES if given.get(kind, 0) > 0}
+        times = {TIMES[kind]: round(given[kind] * HOUR / tick) * tick for kind in TIMES if given.get(kind, 0) > 0}
         if by_clock and (not has_times or (len(times) == 1 and abs(sum(times.values()) - length) <= _ROUNDED_HOURS)):
             times = {next(iter(times), "charging"): length}
         times = times or {"charging": 0}
