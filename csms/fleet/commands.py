@@ -85,6 +85,13 @@ class ReadCapabilities(Command):
     """Ask how the charger takes profiles. The payload has `only_watts`, `most_periods` and `switches_phases`."""
 
 
+class ReadEquipment(Command):
+    """Ask what the charger offers a driver.
+
+    The payload has `takes_reservations`, and perhaps `connectors`, each with `evse`, `connector`, `plug` and `phases`.
+    """
+
+
 class SetSwitches(Command):
     """Set the switches for offline authorization. The payload lists those `changed`, and those that are `absent`."""
 

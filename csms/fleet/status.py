@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from csms.db.pool import Db
 from csms.events.log import Event, EventType, append
 from csms.fleet.lookup import site_and_free
-from csms.fleet.topics import CHARGER_CHANGED
+from csms.fleet.topics import CHARGER_CHANGED, PUBLISHED_CHARGER_CHANGED, PublishedCharger
 from csms.services import Services
 
 MAX_EVSES = 64
@@ -17,7 +17,7 @@ LIMITS_MAY_BE_LOST_SQL = "boots = boots + 1"
 _LOCKED = "(select id from chargers where id = any($1) order by id for no key update) locked"
 """Locks the chargers `$1` in order, so that two statements over many of them cannot deadlock."""
 _STORE_STATUS = """
-    with evse as (select id, tripped, state_is_open, exists (
+    with evse as (select id, tripped, state_is_open, is_published, exists (
                       select from connectors where evse_id = e.id and number <> $3 and status = 'occupied') as beside
                   from evses e where charger_id = $1 and number = $2),
          status as (insert into connectors (evse_id, number, status, error, changed_at)
@@ -26,7 +26,8 @@ _STORE_STATUS = """
                     where (connectors.status, connectors.error) is distinct from ($4, $5)),
          reset as (update evses e set tripped = false from evse
                    where e.id = evse.id and evse.tripped and $4 = 'available' and not beside returning e.id)
-    select $4 = 'available' and not beside, beside, state_is_open, exists (select from reset) from evse"""
+    select $4 = 'available' and not beside, beside, state_is_open, exists (select from reset), is_published
+    from evse"""
 """Stores a connector's status. It gives no row for an EVSE that we do not know yet."""
 
 
@@ -157,15 +158,21 @@ async def record_status(services: Services, charger_id: int, report: ConnectorSt
     if report.evse_number == 0:
         error = report.error or (report.status if report.status in ("faulted", "unavailable") else None)
         query = """update chargers set error = $2, own_status = $3 where id = $1
-                   returning (select error from chargers where id = $1)"""
-        error_before = await services.pool.fetchval(query, charger_id, error, report.status)
+                   returning (select error from chargers where id = $1),
+                             exists (select from evses where charger_id = $1 and is_published)"""
+        row = await services.pool.fetchrow(query, charger_id, error, report.status)
+        error_before, is_published = row or (None, False)
+        if is_published:
+            services.bus.publish(PUBLISHED_CHARGER_CHANGED, PublishedCharger(charger_id))
         return StatusChange(ends_a_state=error_before is not None)
     values = charger_id, *report, services.clock.now()
     is_new = not (rows := await services.pool.fetch(_STORE_STATUS, *values))
     if is_new:
         await ensure_evse(services.pool, charger_id, report.evse_number)
         rows = await services.pool.fetch(_STORE_STATUS, *values)
-    *change, was_tripped = rows[0]
+    *change, was_tripped, is_published = rows[0]
+    if is_published:
+        services.bus.publish(PUBLISHED_CHARGER_CHANGED, PublishedCharger(charger_id))
     if was_tripped or is_new:
         services.bus.publish(CHARGER_CHANGED, None, key=charger_id)
     return StatusChange(*change)

@@ -41,3 +41,13 @@ SITE_CONFIGURED = Topic[int]("site.configured")
 
 FLEET_CHANGED = Topic[None]("fleet.changed")
 """The operator has changed or retired a charger."""
+
+
+class PublishedCharger(NamedTuple):
+    """A charger that peers are told about."""
+
+    charger_id: int
+
+
+PUBLISHED_CHARGER_CHANGED = Topic[PublishedCharger]("charger.published-changed")
+"""Such a charger has reported a status, or has changed otherwise. The statuses of all others are not announced."""

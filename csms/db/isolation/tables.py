@@ -101,6 +101,7 @@ TABLES = {
     "outbox": Rows("t.lane in (select 'webhook ' || id from webhooks)", writes="any"),
     **dict.fromkeys(("attempts", "driver_sign_in_requests", "event_cursors", "form_submissions"), CLOSED),
     **dict.fromkeys(("key_requests", "local_lists", "migrations", "probes"), CLOSED),
+    "ocpi_locations": CLOSED,
     **dict.fromkeys(("ocpi_published", "ocpi_pushes", "ocpi_received", "ocpi_pulls"), CLOSED),
     **dict.fromkeys(("ocpi_messages", "peer_keys", "peer_replies", "peers_to_recover"), CLOSED),
     **dict.fromkeys(("partner_tokens", "published_cards"), CLOSED),

@@ -19,9 +19,11 @@ from csms.db.pool import Db
 from csms.roaming.ocpi.cpo.cdrs.delivery import TO_MAKE, TO_POST, post_cdr, require_delivered
 from csms.roaming.ocpi.cpo.cdrs.maker import make_cdr
 from csms.roaming.ocpi.cpo.cdrs.sender import cdr_sender
+from csms.roaming.ocpi.cpo.locations.publisher import LocationPublisher
 from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
+from csms.roaming.ocpi.emsp.locations.index import PARTNER_LOCATIONS
 from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
 from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
 from csms.roaming.ocpi.links.check import Adviser, try_link
@@ -45,6 +47,8 @@ class OcpiAdapter:
         modules: list[Outgoing | Incoming[Any] | Pulled] = []
         modules += OWN_TOKENS, PARTNER_TOKENS
         modules.append(TARIFFS)
+        self._locations = LocationPublisher(services)
+        modules += [self._locations.module, PARTNER_LOCATIONS]
         self.sync = Sync(services, self.client, modules)
         self.registration = Registration(services, self.client)
 
@@ -57,6 +61,7 @@ class OcpiAdapter:
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
+        tasks.append(self._locations.equipment.task)
         return [*tasks, self.sync]
 
     def outbox_senders(self) -> dict[str, Sender]:

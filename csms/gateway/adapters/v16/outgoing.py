@@ -42,6 +42,10 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             settings = (await _read_configuration(ctx, asked))["settings"]
             values = {each["key"].lower(): each["value"] for each in settings}
             return profiles.read_capabilities(*(values.get(key.lower()) for key in asked))
+        case c.ReadEquipment():
+            settings = (await _read_configuration(ctx, ("SupportedFeatureProfiles",)))["settings"]
+            named = [each["value"] or "" for each in settings if each["key"].lower() == "supportedfeatureprofiles"]
+            return {"takes_reservations": "reservation" in "".join(named).lower()}
         case c.ClearLimits():
             for purpose in ("TxProfile", "TxDefaultProfile"):
                 await ctx.call("ClearChargingProfile", {"chargingProfilePurpose": purpose}, "Unknown")

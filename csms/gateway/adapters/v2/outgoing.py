@@ -9,7 +9,7 @@ from csms.fleet.lookup import connectors_of
 from csms.gateway.adapters.call_context import CallContext, CommandFailed
 from csms.gateway.adapters.common import charging_profiles as profiles
 from csms.gateway.adapters.common.outgoing import TRIGGER_MESSAGES, firmware_request
-from csms.gateway.adapters.v2 import device_model, offline
+from csms.gateway.adapters.v2 import device_model, equipment, offline
 from csms.gateway.adapters.v2.transactions import write_id_token, write_parent, write_text
 from csms.gateway.adapters.values import as_count, write_time
 from csms.gateway.rpc.messages import Payload
@@ -31,6 +31,8 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             asked = tuple(f"SmartChargingCtrlr.{name}" for name in ("RateUnit", "PeriodsPerSchedule", "Phases3to1"))
             values = {each["key"]: each["value"] for each in (await device_model.read(ctx, asked))["settings"]}
             return profiles.read_capabilities(*map(values.get, asked))
+        case c.ReadEquipment():
+            return await equipment.read(ctx)
         case c.ClearLimits():
             # A driver's button can switch on a PriorityCharging profile, which outranks both of ours.
             for purpose in ["TxProfile", "TxDefaultProfile", *(["PriorityCharging"] if ctx.version == "2.1" else [])]:

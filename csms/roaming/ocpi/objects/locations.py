@@ -1,8 +1,8 @@
 """The objects of the Locations module. Their enums are texts, since peers send values that the specification lacks."""
 
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from csms.roaming.ocpi.objects.types import (
     BusinessDetails,
@@ -15,8 +15,18 @@ from csms.roaming.ocpi.objects.types import (
     String,
 )
 
-MAX_LOCATION_EVSES, MAX_EVSE_CONNECTORS = 5000, 50
+_T = TypeVar("_T")
 
+
+def _or_none(value: object, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        return None
+
+
+_Detail = Annotated[_T | None, WrapValidator(_or_none)]  # one that cannot be read does not cost the whole Location
+_Unread = Any  # it is only kept, for a peer that reads its object back
 _Rating = Annotated[int, BeforeValidator(lambda n: n // 1 if isinstance(n, float) else n), Field(ge=0, lt=2**31)]
 
 
@@ -48,12 +58,20 @@ class Evse(OcpiObject):
     evse_id: String | None = None
     status: String
     capabilities: list[String] = Field([])
-    connectors: list[Connector] = Field(max_length=MAX_EVSE_CONNECTORS)
-    floor_level: String | None = None
-    physical_reference: String | None = None
-    directions: list[DisplayText] | None = None
-    parking_restrictions: list[String] | None = None
+    connectors: list[Connector]
+    floor_level: _Detail[String] = None
+    physical_reference: _Detail[String] = None
+    directions: _Detail[list[DisplayText]] = None
+    parking_restrictions: _Detail[list[String]] = None
+    status_schedule: _Unread = None
+    coordinates: _Unread = None
+    images: _Unread = None
     last_updated: DateTime
+
+    @property
+    def is_removed(self) -> bool:
+        """Whether it is gone for good."""
+        return self.status.upper() == "REMOVED"
 
     def connector(self, connector_id: str) -> Connector | None:
         """Return its connector with this id, in any letter case."""
@@ -73,6 +91,8 @@ class Hours(OcpiObject):
 
     twentyfourseven: bool
     regular_hours: list[RegularHours] | None = None
+    exceptional_openings: _Unread = None
+    exceptional_closings: _Unread = None
 
 
 class PublishToken(OcpiObject):
@@ -94,17 +114,23 @@ class Location(OwnedObject):
     name: String | None = None
     address: String
     city: String
-    postal_code: String | None = None
+    postal_code: _Detail[String] = None
     state: String | None = None
     country: String
     coordinates: GeoLocation
     parking_type: String | None = None
-    evses: list[Evse] = Field([], max_length=MAX_LOCATION_EVSES)
-    directions: list[DisplayText] | None = None
-    operator: BusinessDetails | None = None
-    owner: BusinessDetails | None = None
+    evses: list[Evse] = Field([])
+    directions: _Detail[list[DisplayText]] = None
+    operator: _Detail[BusinessDetails] = None
+    suboperator: _Detail[BusinessDetails] = None
+    owner: _Detail[BusinessDetails] = None
     time_zone: String
-    opening_times: Hours | None = None
+    opening_times: _Detail[Hours] = None
+    charging_when_closed: _Unread = None
+    related_locations: _Unread = None
+    facilities: _Unread = None
+    images: _Unread = None
+    energy_mix: _Unread = None
 
     def evse(self, uid: str) -> Evse | None:
         """Return its EVSE with this uid, in any letter case."""

@@ -54,7 +54,7 @@ def is_suspended(link: Link) -> bool:
 
 
 class Patch(NamedTuple):
-    """A PATCH that turns one version of an object into the next."""
+    """One of the PATCHes that turn one version of an object into the next."""
 
     path: Sequence[str]  # below the object, such as an EVSE's uid
     body: Document
@@ -77,7 +77,7 @@ class Outgoing:
     # The last state of an object that is withdrawn. Without one, it is deleted at the peer.
     withdrawn_as: Callable[[Document], Document] | None = None
     # Gets the versions before and after a change. Without a result, the whole object is PUT.
-    patch: Callable[[Document, Document], Patch | None] | None = None
+    patch: Callable[[Document, Document], Sequence[Patch]] | None = None
 
 
 class Received(NamedTuple, Generic[Model]):

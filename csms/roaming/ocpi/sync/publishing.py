@@ -161,7 +161,7 @@ async def _store(
         changes.append(
             change
             | {"document": document, "is_binding": module.is_binding(document)}
-            | {"patch": patch._asdict() | {"after": old["position"]} if patch and old else None}
+            | {"patch": {"calls": [[*each] for each in patch], "after": old["position"]} if patch and old else None}
         )
     await db.execute(
         """insert into ocpi_published

@@ -166,9 +166,8 @@ class Pusher:
             return
         if may_patch:
             try:
-                await self._client.call(
-                    link, "PATCH", below(url, *row["patch"]["path"]) + query, row["patch"]["body"], to=to
-                )
+                for path, body in row["patch"]["calls"]:
+                    await self._client.call(link, "PATCH", below(url, *path) + query, body, to=to)
             except CallFailed as failure:
                 if failure.status is None:
                     raise

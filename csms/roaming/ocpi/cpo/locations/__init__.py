@@ -1,7 +1,7 @@
 """Our sites as Locations.
 
-`stored` reads sites and EVSEs, `mapping` turns them into OCPI's objects, and `publishing` keeps peers up to date.
-The other modules use `places`. Whether a guest is let in at a site is decided by the `Authorizer`.
+`stored` reads sites and EVSEs, `mapping` turns them into OCPI's objects, and `publisher` keeps peers up to date
+with the help of `changes`. The other modules use `places`. The `Authorizer` decides who is let in at a site.
 """
 
 from csms.roaming.ocpi.cpo.locations.places import OwnEvse, Place, evse_at, place_of

@@ -70,7 +70,8 @@ def location_of(us: Party, site: SiteFacts, evses: Sequence[Evse]) -> Location:
         time_zone=site.timezone,
         opening_times=hours_of(site.opening_hours),
         last_updated=UNSTAMPED,
-    ).changed(evses=[*evses])  # the limit on their number is for what peers send
+        evses=[*evses],
+    )
 
 
 def evse_of(evse: EvseFacts, tariff_ids: Sequence[str] = ()) -> Evse:
@@ -90,8 +91,8 @@ def evse_of(evse: EvseFacts, tariff_ids: Sequence[str] = ()) -> Evse:
         capabilities=[name for name, is_true in capabilities.items() if is_true],
         physical_reference=evse.label if evse.label and len(evse.label) <= 16 else None,
         last_updated=UNSTAMPED,
-        connectors=[],
-    ).changed(connectors=connectors)
+        connectors=connectors,
+    )
 
 
 def removed(evse: Evse) -> Evse:
@@ -135,9 +136,8 @@ def _plugs(evse: EvseFacts) -> dict[int, str]:
     """Return the plug of each connector: by the operator's word, or else the charger's, or else the usual one."""
     told = dict(enumerate(evse.plug.split("+"), 1)) if evse.plug else {}
     usual = told.get(1) or ("ccs" if evse.is_dc else "type2")
-    reported = {} if len(told) == 1 and len(evse.connector_numbers) < 2 else evse.reported_plugs
     numbers = sorted({*evse.connector_numbers, *told} or {1})
-    return {number: told.get(number) or reported.get(str(number)) or usual for number in numbers}
+    return {number: told.get(number) or evse.reported_plugs.get(str(number)) or usual for number in numbers}
 
 
 def _connector(evse: EvseFacts, number: int, plug: str, tariff_ids: Sequence[str]) -> Connector:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from csms.db.isolation.tables import PROVIDER
 from csms.db.pool import Db
 from csms.fleet.fields.availability import CONNECTOR_STATE_SQL
+from csms.fleet.public.equipment import IS_UNASKED_SQL
 from csms.fleet.public.plugs import EVSE_ID_SQL
 from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
 
@@ -49,7 +50,7 @@ class EvseFacts(NamedTuple):
     state: str  # as `CONNECTOR_STATE_SQL` gives it
     connector_numbers: list[int]
     plug: str | None
-    reported_plugs: dict[str, str]
+    reported_plugs: dict[str, str | None]
     is_dc: bool
     dc_watts: float | None
     dc_volts: int | None
@@ -59,6 +60,7 @@ class EvseFacts(NamedTuple):
     site_volts: float
     takes_reservations: bool
     takes_needs: bool
+    is_unasked: bool  # for its plugs
 
 
 async def read_sites(db: Db, only: int | None = None) -> list[SiteFacts]:
@@ -85,7 +87,7 @@ async def read_evses(db: Db, condition: str, *values: object) -> list[EvseFacts]
                greatest(e.min_amps, least(e.max_amps, c.shared_cap_amps, k.limit_amps[1], root.limit_amps[1])),
                coalesce(least(cardinality(e.wired_phases), e.reported_phases, s.phases), 3),
                coalesce(s.phases, 3), coalesce(s.voltage, 230), coalesce(c.takes_reservations, false),
-               coalesce(is_controlled(c.id), false)
+               coalesce(is_controlled(c.id), false), {IS_UNASKED_SQL}
         from {EVSES_SQL} left join circuits root on root.site_id = s.id and root.parent_id is null
         where {condition} order by e.id"""
     return [EvseFacts(*row) for row in await db.fetch(query, *values)]
