@@ -42,6 +42,10 @@ class Bill(Document):
     credits: ExternalId | None = None  # the `billid` that this one cancels
     offline: bool = False  # the home provider could not be asked
     reverse_charge: bool = False
+    # Only a bill that came without an invoice has these.
+    sessionid: ExternalId | None = None  # the host's id of the charging session
+    whitelisted: bool = False  # we had told the host that it need not ask
+    reservation: bool = False  # it is for a reservation alone, so its `authid` still covers the charging
 
     @property
     def vat(self) -> Decimal:

@@ -3,6 +3,7 @@
 from datetime import datetime
 
 from csms.billing.invoices.sent import issue_due, resend
+from csms.billing.invoices.uninvoiced import judge_again
 from csms.billing.session_billing import bill_sessions
 from csms.billing.transaction import begin_accounting
 from csms.common import logs
@@ -48,8 +49,9 @@ def invoicing_task(services: Services) -> PeriodicTask:
         async with transaction(services.pool) as db:
             tx = await begin_accounting(db, services.clock.now())
             await issue_due(tx)
-            for (invoice_id,) in await db.fetch("select id from invoices where resend_at <= $1", tx.now):
-                await resend(tx, invoice_id)
+            due = await db.fetch("select id, running_key from invoices where resend_at <= $1", tx.now)
+            for invoice_id, running_key in due:
+                await (judge_again if running_key else resend)(tx, invoice_id)
         services.bus.publish(EVENTS_APPENDED, None)
 
     return PeriodicTask("invoicing", work, services.clock, every_seconds=300)

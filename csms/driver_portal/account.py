@@ -8,9 +8,11 @@ from csms.accounts.ledger import DriverBalance, driver_balances
 from csms.accounts.peers import peer_name_sql
 from csms.authorization.admin.tokens import Card, OneToken, show_card
 from csms.authorization.tokens.local import tokens_held_by
+from csms.billing.admin.bills import OneBill
 from csms.billing.admin.printing import StatementsToPrint, print_statements
 from csms.billing.admin.statements import StatementLine
 from csms.billing.documents.language import InLanguage
+from csms.billing.peer_bills.originals import signed_bills, signed_file_of_bill
 from csms.billing.views import PASSED_ON_SQL, bill_rows
 from csms.common.errors import NotFound
 from csms.driver_portal.admin.overview import LatestOfDriver, list_driver_statements
@@ -56,6 +58,7 @@ class MyCharge(Output):
     currency: str | None
     in_review: bool = False
     signed_session: int | None = Field(None, description="The id of the charging session, if it has signed readings.")
+    signed_bill: int | None = Field(None, description="The id of the bill, if a peer has sent signed readings for it.")
 
 
 class MyWish(Input):
@@ -110,7 +113,12 @@ async def my_history(ctx: Context, _: NoInput) -> list[MyCharge]:
                 from bills b join bills theirs on theirs.id = b.passes_on_id join peers p on p.id = theirs.peer_id
                 left join authorizations given on given.id = theirs.authorization_id where b.id = any($1)"""
     places = {row["id"]: row for row in await ctx.db.fetch(query, [bill["id"] for bill in away])}
-    charges += [MyCharge(**{**bill, **places[bill["id"]]}, cost=bill["gross"]) for bill in away]
+    signed = await signed_bills(ctx.db, ctx.principal.id, [*places])
+    charges += [
+        MyCharge(**{**bill, **places[key]}, cost=bill["gross"], signed_bill=key if key in signed else None)
+        for bill in away
+        for key in [bill["id"]]
+    ]
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[:_MAX_CHARGES]
 
 
@@ -120,6 +128,12 @@ async def my_signed(ctx: Context, one: OneSession) -> Download:
     if not await ctx.db.fetchval(_OWN_SIGNED, ctx.principal.id, [one.id]):
         raise NotFound("no-signed-readings", id=one.id)
     return await signed_file(ctx.db, one.id)  # a PIN in it is the one that they typed
+
+
+@operation("my signed-away", "GET /me/bills/{id}/signed", Role.DRIVER)
+async def my_signed_away(ctx: Context, one: OneBill) -> Download:
+    """Download the signed readings of a charging session, for the Transparenzsoftware."""
+    return await signed_file_of_bill(ctx.db, ctx.principal.id, one.id)
 
 
 @operation("my statements", "GET /me/statements", Role.DRIVER)

@@ -32,11 +32,12 @@ def settlement_follower(services: Services, outbox: Outbox) -> EventFollower:
     async def queue_payment(db: Connection, event: Event) -> None:
         # Also the last of several parts is partial, since it may overtake the others.
         (row,) = await db.fetch(
-            """select p.*, i.invoiceid, p.amount <> i.amount as partial
+            """select p.*, i.invoiceid, i.running_key, p.amount <> i.amount as partial
                from payments p join invoices i on i.id = p.invoice_id where p.id = $1""",
             event.details["payment_id"],
         )
-        await queue(db, row["peer_id"], event, _PAYMENT, PeerPayment(**row))
+        if not row["running_key"]:  # the peer knows nothing of an invoice that we made
+            await queue(db, row["peer_id"], event, _PAYMENT, PeerPayment(**row))
 
     handlers = {
         EventType.INVOICE_ISSUED: queue_invoice,

@@ -18,6 +18,7 @@ from csms.billing.invoices import views
 from csms.billing.invoices.received import receive_invoice
 from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.invoices.state import update_state
+from csms.billing.invoices.uninvoiced import judge_again
 from csms.billing.invoices.views import CreditedInvoice, InvoiceDetail, InvoiceView, find_invoice
 from csms.billing.model import MAX_BILLS_ON_INVOICE, Bill, Direction, PeerInvoice
 from csms.billing.payments.entries import Payment, TypedAmount, book_payment, require_new_reference
@@ -146,8 +147,11 @@ async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
     resale = await resale_terms(ctx.db, invoice["peer_id"])
     if any(resale.lacks_vat_for(bills[billid]) for billid in reviewed & bills.keys() if not bills[billid].credits):
         raise Conflict("accept-needs-resale-vat")
-    decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed, upheld)
-    still = set(decision.billids or ())
+    if row["running_key"]:
+        still = await judge_again(tx, invoice["id"], reviewed)
+    else:
+        decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed, upheld)
+        still = set(decision.billids or ())
     if reviewed <= still or (given.bill and reviewed & still):
         raise Conflict("only-peer-can-mend", invoice=given.id)
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))

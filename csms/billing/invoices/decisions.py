@@ -9,7 +9,7 @@ from csms.billing.transaction import AccountingTransaction
 from csms.common import logs
 from csms.events.log import EventType
 
-_RESEND_AFTER = timedelta(days=1)  # a person at the peer's may have accepted it by then
+RESEND_AFTER = timedelta(days=1)  # a person at the peer's may have accepted it by then
 
 
 async def record_peer_decision(tx: AccountingTransaction, invoice_id: int, decision: InvoiceDecision) -> None:
@@ -29,7 +29,7 @@ async def record_peer_decision(tx: AccountingTransaction, invoice_id: int, decis
             decision.reason,
             decision.causes,
         )
-        await tx.db.execute("update invoices set resend_at = $2 where id = $1", invoice_id, tx.now + _RESEND_AFTER)
+        await tx.db.execute("update invoices set resend_at = $2 where id = $1", invoice_id, tx.now + RESEND_AFTER)
     await record_decision(tx, invoice_id, decision)
 
 

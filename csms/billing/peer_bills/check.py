@@ -26,6 +26,7 @@ class GivenAuthorization(NamedTuple):
     covers: str | None  # the booked bill that has used it, unless that is credited
     created_at: datetime
     quoted_tariff: dict[str, Any] | None
+    covers_reservation: str | None = None  # as `covers`, for a bill for a reservation alone
 
 
 class BookedBill(NamedTuple):
@@ -55,6 +56,7 @@ class OurRecords(NamedTuple):
     now: datetime
     resale: ResaleTerms
     owners_resale: Mapping[int, ResaleTerms] = MappingProxyType({})  # by the id of a driver of another owner
+    doubts: Mapping[str, Message] = MappingProxyType({})  # by billid: why its protocol wants it held
 
     def driver_for(self, bill: Bill) -> int | None:
         """Return the driver to whom a bill is passed on, if we know one."""
@@ -81,13 +83,15 @@ def check_bills(new: Sequence[Bill], known: BillsById, records: OurRecords) -> d
         elif bill.credits:
             credited.add(bill.credits)
     charges = [bill for bill in new if not bill.credits and bill.billid not in credited]
-    uses = Counter(bill.authid for bill in charges)
-    uses.update(authid for authid, given in records.given.items() if given.covers and given.covers not in credited)
+    uses = Counter((bill.authid, bill.reservation) for bill in charges)
+    for authid, given in records.given.items():
+        covered = {False: given.covers, True: given.covers_reservation}
+        uses.update((authid, kind) for kind, billid in covered.items() if billid and billid not in credited)
     offline_left = dict(records.offline_left)
     for bill in charges:
-        if reason := _check_charge(bill, records, uses[bill.authid], offline_left):
+        if reason := _check_charge(bill, records, uses[bill.authid, bill.reservation], offline_left):
             objections[bill.billid] = reason
-        elif not bill.authid:
+        elif not bill.authid and not bill.whitelisted:
             offline_left[bill.currency] -= bill.amount
     return objections
 
@@ -106,16 +110,19 @@ def _check_charge(bill: Bill, records: OurRecords, uses: int, offline_left: Mapp
     holder, given = records.holders.get(bill.billid), records.authorization_for(bill)
     if not 0 <= bill.amount_excl_vat <= bill.amount or bill.energy_wh < 0:
         return Message("bill-negative")
+    # Whoever accepts a bill accepts it as it is, so no lesser objection may hide this one.
+    if (holder or given or bill.authid) and bill.billid in records.doubts and bill.billid not in records.reviewed:
+        return _held(records.doubts[bill.billid])
     if records.resale_for(bill).lacks_vat_for(bill):
         return _held(Message("bill-without-vat"))
-    if holder and bill.billid in records.reviewed:
+    if (holder or given) and bill.billid in records.reviewed:
         return None
-    if bill.offline and not bill.authid:
+    if (bill.offline or bill.whitelisted) and not bill.authid:
         if holder is None:
             return Message("offline-bill-unknown-user")
-        if not holder.may_roam:
+        if not (bill.whitelisted or holder.may_roam):
             return _held(Message("offline-bill-refused-token"))
-        if bill.amount > offline_left[bill.currency]:
+        if not bill.whitelisted and bill.amount > offline_left[bill.currency]:
             return _held(Message("offline-bills-over-cap"))
     elif given is None:
         return Message("authid-never-given")

@@ -17,7 +17,7 @@ from csms.tariffs.pricing.bounds import max_gross, net_range
 CLOCK_ALLOWANCE = timedelta(hours=1)  # how far a charger's or a peer's clock may be ahead of ours
 # A charger that was offline asks for its authorizations when it is back.
 _MAX_OFFLINE, _MAX_AGE_WITHOUT_AUTHID = timedelta(days=30), timedelta(days=120)
-_ROUNDING = Decimal("0.02")  # in euros; a peer may round each line
+ROUNDING = Decimal("0.02")  # in euros; a peer may round each line
 
 
 def check_times(bill: Bill, authorized_at: datetime | None, now: datetime) -> Message | None:
@@ -51,7 +51,7 @@ def _differs(bill: Bill, tariff: Tariff, *, may_be_less: bool) -> Message | None
     currency, net = bill.currency, bill.amount_excl_vat
     if tariff.currency != currency:
         return Message("tariff-in-other-currency", currency=tariff.currency)
-    (low, high), slack = net_range(tariff, bill.energy_wh, bill.end - bill.start), from_euros(_ROUNDING, currency)
+    (low, high), slack = net_range(tariff, bill.energy_wh, bill.end - bill.start), from_euros(ROUNDING, currency)
     if Fraction(net - slack) > high or (Fraction(net + slack) < low and not may_be_less):
         limit, code = (high, "tariff-gives-less") if Fraction(net) > high else (low, "tariff-gives-more")
         code = "tariff-gives-other" if low == high else code

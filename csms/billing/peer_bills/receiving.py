@@ -1,6 +1,6 @@
 """Receiving a peer's bills: checking them against our records, and booking those that pass. It needs no invoice."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
 from decimal import Decimal
 
@@ -19,18 +19,24 @@ _OFFLINE_CAP_SPAN = timedelta(days=30)
 
 
 async def receive_bills(
-    tx: AccountingTransaction, peer_id: int, bills: Sequence[Bill], credited: BillsById, reviewed: Collection[str] = ()
+    tx: AccountingTransaction,
+    peer_id: int,
+    bills: Sequence[Bill],
+    credited: BillsById,
+    reviewed: Collection[str] = (),
+    doubts: Mapping[str, Message] | None = None,
 ) -> dict[str, Message]:
     """Book a peer's bills and bill our drivers for them. Return why the others were not booked, by `billid`.
 
     One that is booked already is passed over. `credited` has the bills that their credits name, where we may not have
-    booked those. A person has accepted the `reviewed`, whatever their authorization or price.
+    booked those. A person has accepted the `reviewed`, whatever their authorization or price. Any other with one of
+    the `doubts` is held.
     """
     by_billid = {bill.billid: bill for bill in bills}
     booked = await booked_bills(tx.db, peer_id, [*by_billid, *(bill.credits for bill in bills if bill.credits)])
     new = [bill for billid, bill in by_billid.items() if billid not in booked]
     known = {**credited, **by_billid, **{billid: each.bill for billid, each in booked.items()}}
-    without_authid = [bill for bill in new if not bill.authid]
+    without_authid = [bill for bill in new if not bill.authid and not bill.whitelisted]
     records = OurRecords(
         given=await _given_authorizations(tx.db, peer_id, new),
         booked=booked,
@@ -39,6 +45,7 @@ async def receive_bills(
         offline_left={each: await _offline_left(tx, peer_id, each) for each in {b.currency for b in without_authid}},
         now=tx.now,
         resale=await resale_terms(tx.db, peer_id),
+        doubts=doubts or {},
     )
     drivers = {records.driver_for(bill) for bill in new}
     records = records._replace(owners_resale=await owners_resale_terms(tx.db, peer_id, drivers))
@@ -94,9 +101,12 @@ async def _book(
 
 async def _given_authorizations(db: Db, peer_id: int, bills: Sequence[Bill]) -> dict[str, GivenAuthorization]:
     rows = await db.fetch(
-        f"""select a.authid, a.id, a.userid, a.driver_id, a.expires_at, a.created_at, a.quoted_tariff,
-                   (select min(b.billid) from bills b where b.authorization_id = a.id and not {CREDITED_SQL}) as covers
-            from authorizations a where a.peer_id = $1 and a.kind = 'given' and a.authid = any($2)""",
+        f"""select a.authid, a.id, a.userid, a.driver_id, a.expires_at, a.created_at, a.quoted_tariff, used.*
+            from authorizations a, lateral (
+                select min(b.billid) filter (where not b.document @> '{{"reservation": true}}') as covers,
+                       min(b.billid) filter (where b.document @> '{{"reservation": true}}') as covers_reservation
+                from bills b where b.authorization_id = a.id and not {CREDITED_SQL}) used
+            where a.peer_id = $1 and a.kind = 'given' and a.authid = any($2)""",
         peer_id,
         [bill.authid for bill in bills if bill.authid],
     )
@@ -123,7 +133,8 @@ async def _offline_left(tx: AccountingTransaction, peer_id: int, currency: str) 
         f"""select case when p.state = 'active' then p.offline_cap else 0 end - (
                 select coalesce(sum(gross), 0) from bills b
                 where b.peer_id = p.id and b.direction = 'received' and b.currency = $2 and b.issued_at > $3
-                  and b.authorization_id is null and b.credits_id is null and not {CREDITED_SQL})
+                  and b.authorization_id is null and b.credits_id is null and not {CREDITED_SQL}
+                  and not b.document @> '{{"whitelisted": true}}')
             from peers p where p.id = $1""",
         peer_id,
         currency,

@@ -68,7 +68,7 @@ _EXPORT_SQL = f"""
                 select json_build_object('paymentid', paymentid, 'amount', amount::text, 'paid_at', paid_at,
                                          'reference', reference)
                 from ({EXCHANGED_PAYMENTS_SQL}) exchanged order by id))
-        from invoices i where peer_id = $1 and answered
+        from invoices i where peer_id = $1 and answered and running_key is null
           and (issued_at >= $4::date - 1 or owed <> 0 or state = 'disputed'
                or exists (select from payments where invoice_id = i.id and paid_at >= $4::date - 1))
         order by id))::text"""

@@ -58,6 +58,8 @@ async def recover(ctx: Context, given: PeerRecovery) -> list[RecoveredEntry]:
     }
     for invoice in exported:
         direction: Direction = "sent" if invoice.host.lower() == us.lower() else "received"
+        if direction == "received" and peer.protocol == "ocpi":
+            continue  # its CDRs are pulled again, under ids of their own
         entered += await _enter(tx, peer.id, direction, invoice, credited)
     await _release_held_bills(tx, peer.id)
     return entered

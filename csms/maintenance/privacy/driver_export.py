@@ -5,6 +5,7 @@ import orjson
 from csms.accounts.drivers import OneDriver, find_driver
 from csms.authorization.tokens.local import holder_sql
 from csms.billing.bank.booking import MATCHED_SQL, NAMES_DRIVER_SQL
+from csms.billing.peer_bills.originals import DRIVERS_ORIGINALS_SQL
 from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.operations import audit
@@ -71,6 +72,7 @@ _SECTIONS = {
     "started_at_other_providers": """
         select p.provider_id as provider, cpid as charger, connector, started_at
         from away_charges a join peers p on p.id = a.peer_id where driver_id = $1 order by a.id""",
+    "records_of_other_providers": f"select o.document as record from {DRIVERS_ORIGINALS_SQL} order by o.id",
     # An employer gets the amounts of its drivers' bills, but not their cards.
     "bills": """select issued_at, to_char(month, 'YYYY-MM') as month,
                        case when charged_by_id <> $1 then document - 'userid' else document end as bill

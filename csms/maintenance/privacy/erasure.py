@@ -11,6 +11,7 @@ from csms.accounts.page_access import revoke_page
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.bank.booking import NAMES_DRIVER_SQL
+from csms.billing.peer_bills.originals import erase_originals
 from csms.billing.transaction import accounting_for
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict
@@ -84,6 +85,7 @@ async def _erase(ctx: Context, db: Db, driver: Driver, given: ErasureRequest) ->
     sessions = await _erase_history(db, driver.id, own_ids)
     uids = [token["uid"] for token in own] + [uid for (uid,) in [*vehicles, *pins] if uid]
     await erase_from_logs(db, uids)
+    await erase_originals(db, driver.id, uids)
     # No stored message holds the name, and it may be a site's or a charger's too. A mail server may quote the address.
     await erase_from_messages(db, [*uids, driver.email] if driver.email else uids)
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)

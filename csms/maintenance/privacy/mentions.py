@@ -7,6 +7,7 @@ from csms.db.pool import Db
 # The JSON columns that hold messages or a charger's own words. A test fails for a new one that nobody has looked at.
 MESSAGE_COLUMNS = """
     alerts.details alerts.history attempts.reason bay_outages.cause charger_tests.doing charger_tests.steps
+    disputed_bills.doubt
     disputed_bills.reason emergency_offers.cause emergency_visits.timing events.details jobs.progress
     card_payments.problem grid_cap_inputs.problem price_series.problem invoice_mails.problem
     ocpi_pulls.error ocpi_pushes.error ocpi_messages.problem

@@ -22,6 +22,8 @@ PIN_IS_UNUSED_SQL = """t.key not in (select token_key(userid) from sessions wher
                                      union select token_key(userid) from authorizations
                                      union select token_key(document->>'userid') from bills
                                      union select token_key(uid) from unknown_tokens)"""
+_REPLACED = """exists (select from ocpi_tariff_versions later where later.id > t.id and later.received_at < $1
+                       and (later.peer_id, later.party, later.tariff_id) = (t.peer_id, t.party, t.tariff_id))"""
 _SESSION_IS_OLD = "(select ended_at < $1 and not occupies from sessions where id = t.session_id)"
 
 RULES = [
@@ -39,6 +41,8 @@ RULES = [
     RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
     # A peer's bill may come very late.
     RetentionRule("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),
+    RetentionRule("original_bills", "audit", "received_at < $1"),
+    RetentionRule("ocpi_tariff_versions", "history", f"received_at < $1 and (document is null or {_REPLACED})"),
     RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
     RetentionRule("card_payments", "history", "created_at < $1 and paid_at is null and due_at is null"),  # never paid
     RetentionRule("reservations", "history", "expires_at < $1"),

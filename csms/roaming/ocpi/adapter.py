@@ -23,7 +23,9 @@ from csms.roaming.ocpi.cpo.locations.publisher import LocationPublisher
 from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
+from csms.roaming.ocpi.emsp.cdrs.receiver import CDRS, all_bills, cdr_receiver, recently_billed
 from csms.roaming.ocpi.emsp.locations.index import PARTNER_LOCATIONS
+from csms.roaming.ocpi.emsp.tariffs import PARTNER_TARIFFS
 from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
 from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
 from csms.roaming.ocpi.links.check import Adviser, try_link
@@ -49,6 +51,7 @@ class OcpiAdapter:
         modules.append(TARIFFS)
         self._locations = LocationPublisher(services)
         modules += [self._locations.module, PARTNER_LOCATIONS]
+        modules += [PARTNER_TARIFFS, CDRS]
         self.sync = Sync(services, self.client, modules)
         self.registration = Registration(services, self.client)
 
@@ -56,6 +59,7 @@ class OcpiAdapter:
         interfaces: list[Interface] = []
         interfaces += map(TokenAnswers(self._services, authorizer).added_to, self.sync.interfaces())
         interfaces.append(cdr_sender(self._services))
+        interfaces.append(cdr_receiver(self._services))
         interfaces.append(CredentialsModule(self._services, self.client).interface())
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
@@ -93,10 +97,10 @@ class OcpiAdapter:
         return ACCEPTED  # the peer learns of it from its bank
 
     def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
-        raise NotImplementedError
+        return all_bills(self._services.pool, self.client, peer)
 
     def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
-        raise NotImplementedError
+        return recently_billed(self._services.pool, host)
 
     async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
         return await invite(db, self._services, peer, expires_at)

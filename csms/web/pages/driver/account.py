@@ -42,6 +42,10 @@ async def _signed(ctx: PageRequest) -> web.Response:
     return await send_attachment(await ctx.run(account.my_signed, id=ctx.request.match_info["key"]))
 
 
+async def _signed_away(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run(account.my_signed_away, id=ctx.request.match_info["key"]))
+
+
 async def _cards(ctx: PageRequest) -> web.Response:
     contract_ids = (await ctx.run(account.my_account)).contract_ids
     return ctx.page("driver/cards", cards=await ctx.run(account.my_cards), contract_ids=contract_ids)
@@ -54,5 +58,6 @@ ROUTES = [
     PageRoute("GET", "/me/reports/{month}", _report, Audience.DRIVER),
     PageRoute("GET", "/me/reports/{month}/csv", _report_csv, Audience.DRIVER),
     PageRoute("GET", "/me/history/{key}/signed", _signed, Audience.DRIVER),
+    PageRoute("GET", "/me/bills/{key}/signed", _signed_away, Audience.DRIVER),
     PageRoute("GET", "/me/cards", _cards, Audience.DRIVER),
 ]
