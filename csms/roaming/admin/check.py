@@ -48,7 +48,10 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
 
 
 @operation(
-    "outbox list", "GET /outbox", Role.VIEWER, columns=["to", "kind", "invoice", "since", "attempts", "next_at", "why"]
+    "outbox list",
+    "GET /outbox",
+    Role.VIEWER,
+    columns=["to", "kind", "invoice", "billid", "since", "attempts", "next_at", "why"],
 )
 async def list_outbox(ctx: Context, _: NoInput) -> list[PendingMessage]:
     """List the oldest 1,000 messages that wait to be delivered, and why. Each is tried again until it is answered."""

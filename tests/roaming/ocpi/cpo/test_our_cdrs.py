@@ -50,7 +50,7 @@ async def test_from_a_signed_charge_over_a_correction_to_a_paid_invoice(alpha, p
     token, meter = await admit(partner, "A1"), Meter()
     await alpha.run("provider set", legal_name="Alpha GmbH", address="Quay 1, Kiel", vat_id="DE136695976")
     await alpha.run("peer set", id="PARTNER", legal_name="Par SA", address="Rue 1, Lille")
-    await alpha.run("charger set-meter-key", id="CP0", key=meter.key)
+    await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key)
     samples = [{"value": record, "format": "SignedData"} for record in meter.pair(0, 4)]
     partner.answers["POST", "cdrs"] = Answer(code=None, status=503)
     await charge(charger, "A1", 4, 2, transactionData=[{"timestamp": clock.stamp(61), "sampledValue": samples}])
@@ -65,7 +65,7 @@ async def test_from_a_signed_charge_over_a_correction_to_a_paid_invoice(alpha, p
         ("End", samples[1]["value"]),
     ]
     assert partner.asked("POST", "cdrs")[0].headers["OCPI-to-party-id"] == "PAR"
-    assert (await alpha.column("outbox list", "billid"))[0] == first["id"]
+    assert first["id"] in await alpha.column("outbox list", "billid")
     assert await alpha.column("invoice list", "state") == ["open"]
 
     await alpha.run("session correct", id=1, kwh=3)

@@ -67,6 +67,7 @@ async def _refusal(client: OcpiClient, link: Link, url: str, cdr: dict[str, Any]
 
 async def require_delivered(db: Db, invoice: PeerInvoice) -> None:
     """Raise `NotNow` until a peer has all the CDRs of an invoice, which is as near as OCPI comes to accepting it."""
-    query = f"select {CDR_ID_SQL} from outbox o where {IS_CDR_SQL} and {CDR_ID_SQL} = any($1) order by id limit 1"
-    if waiting := await db.fetchval(query, invoice.billids):
-        raise NotNow("cdr-waits-for-earlier", cdr=waiting)
+    query = f"""select {CDR_ID_SQL}, last_error->>'code' in ('cdr-refused', 'cdr-waits-to-be-pulled') from outbox o
+                where {IS_CDR_SQL} and {CDR_ID_SQL} = any($1) order by id limit 1"""
+    for cdr, takes_long in await db.fetch(query, invoice.billids):
+        raise NotNow("cdr-waits-for-earlier", cdr=cdr, after_seconds=_RARELY_SECONDS if takes_long else None)

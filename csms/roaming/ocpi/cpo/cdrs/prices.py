@@ -64,7 +64,8 @@ def with_prices(cdr: Cdr, bill: Bill, usage: Usage | None, published_id: str, *,
     def under(terms: OcpiTariff) -> Cdr:
         return cdr.changed(tariffs=[terms], charging_periods=as_periods(tariff, runs, terms.id))
 
-    if not tariff.hourly_prices and (zone_is_known or not depends_on_the_clock(tariff)):
+    is_steady = not (tariff.hourly_prices or tariff.priority_surcharges)  # else what is published changes by itself
+    if is_steady and (zone_is_known or not depends_on_the_clock(tariff)):
         usual = under(in_ocpi_terms(own.changed(id=published_id), tariff))
         if _gives_total(usual, bill, usage.zone):
             return usual
