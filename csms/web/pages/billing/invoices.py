@@ -13,6 +13,7 @@ from csms.web.pages.billing import invoice_forms
 from csms.web.pages.billing.disputes import dispute_reason
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import send_attachment
 from csms.web.pages.generic.lists import PageLink, link_to
 
 
@@ -76,10 +77,13 @@ async def _bill(ctx: PageRequest) -> web.Response:
         bill=as_data(bill),
         charger=session and session.charger,  # it may have been renamed since
         zone=ZoneInfo(session.timezone) if session else ctx.zone,
-        actions=[link_to(ctx, "session correct", id=bill.session)] * bool(may_correct)
-        + [link_to(ctx, "bill cdr", id=bill.id)] * (bill.has_cdr and ctx.may("bill cdr")),
+        actions=[link_to(ctx, "session correct", id=bill.session)] if may_correct else [],
         **line_words(ctx),
     )
+
+
+async def _cdr(ctx: PageRequest) -> web.Response:
+    return await send_attachment(await ctx.run("bill cdr", id=ctx.request.match_info["key"]))
 
 
 def line_words(ctx: PageRequest) -> dict[str, Any]:
@@ -87,4 +91,9 @@ def line_words(ctx: PageRequest) -> dict[str, Any]:
     return {each.__name__: functools.partial(each, ctx.language) for each in (line_name, line_calculation)}
 
 
-ROUTES = [PageRoute("GET", "/invoices/{key}", _invoice), PageRoute("GET", "/bills/{key}", _bill), *invoice_forms.ROUTES]
+ROUTES = [
+    PageRoute("GET", "/invoices/{key}", _invoice),
+    PageRoute("GET", "/bills/{key}", _bill),
+    PageRoute("GET", "/bills/{key}/cdr", _cdr),
+    *invoice_forms.ROUTES,
+]
