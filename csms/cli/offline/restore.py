@@ -17,7 +17,8 @@ Invoices go on in a new series of numbers."""
 _PEER_RECOVERY_ADVICE = """
 Start the server, and before you pay or credit anything, bring the books into line with each peer's:
   csms peer export {provider} --out books.json    # at the peer, which sends you the file
-  csms peer recover PEER --file books.json    # here; try it with --dry-run"""
+  csms peer recover PEER --file books.json    # here; try it with --dry-run
+An OCPI peer has no such file: run csms peer check, csms peer reconcile, and then csms peer recover without --file."""
 _PATH = click.Path(path_type=Path, readable=False)
 _MOVE_HELP = "Say that no server has run since the backup. All numbering then continues without a gap."
 _FILE = click.Argument(["file"], type=_PATH, help="The file that csms backup wrote.")

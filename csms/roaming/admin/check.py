@@ -74,6 +74,11 @@ async def check_link(ctx: Context, peer: Peer) -> LinkCheck:
         problems, advice = LinkFindings([Message("peer-not-registered", peer=name)], [])
     else:
         problems, advice = await ctx.part(Protocols).of(peer).check_link(peer)
+    if peer.state in ("invited", "unregistered"):
+        attempt = """select problem from ocpi_messages where peer_id = $1 and direction = 'received' and method = 'POST'
+                     and url like '%/credentials%' order by id desc limit 1"""
+        if problem := await ctx.db.fetchval(attempt, peer.id):
+            problems.append(Message("link-registration-failed", peer=name, reason=Message.of(problem)))
     if peer.state == "suspended":
         problems.append(Message("link-suspended-by-us", peer=name))
     if await over_credit_limit(ctx.db, peer.id):

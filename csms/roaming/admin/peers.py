@@ -12,10 +12,6 @@ from csms.roaming.admin import peer_fields
 from csms.roaming.admin.peer_fields import NewPeer, OnePeer, PeerChanges, PeerTerms, PeerView, peer_views
 from csms.tariffs.seller import PROVIDER, seller_of
 
-# OCPI exchanges its own keys, and has nothing for priority or for a code on a charger.
-_ISPCP_FIELDS = ("send_key", "accept_key", "no_overlap", "trust_priority", "priority_authority", "driver_page")
-_ONLY_FOR: dict[str, peer_fields.ProtocolName] = {**dict.fromkeys(_ISPCP_FIELDS, "ispcp"), "allowed_host": "ocpi"}
-
 
 @operation(
     "peer add",
@@ -93,7 +89,7 @@ async def _set_state(ctx: Context, provider_id: str, state: PeerState) -> PeerVi
 
 async def _apply(ctx: Context, peer_id: int, changes: PeerChanges) -> PeerView:
     peer = await peer_with_id(ctx.db, peer_id)
-    for field, protocol in _ONLY_FOR.items():
+    for field, protocol in peer_fields.ONLY_FOR.items():
         if getattr(changes, field):
             peer_fields.require_protocol(peer, protocol, field)
     columns = {name: value for name in PeerTerms.model_fields if (value := getattr(changes, name)) is not None}

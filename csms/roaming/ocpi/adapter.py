@@ -30,6 +30,7 @@ from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
 from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
 from csms.roaming.ocpi.links.check import Adviser, try_link
 from csms.roaming.ocpi.links.credentials import CredentialsModule, invite
+from csms.roaming.ocpi.links.hub_clients import HubClients
 from csms.roaming.ocpi.links.registration import Registration
 from csms.roaming.ocpi.links.versions import version_handlers
 from csms.roaming.ocpi.sync import Incoming, Outgoing, Pulled, Sync
@@ -53,20 +54,20 @@ class OcpiAdapter:
         modules += [self._locations.module, PARTNER_LOCATIONS]
         modules += [PARTNER_TARIFFS, CDRS]
         self.sync = Sync(services, self.client, modules)
-        self.registration = Registration(services, self.client)
+        self.registration, self._hub_clients = Registration(services, self.client), HubClients(services, self.client)
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         interfaces: list[Interface] = []
         interfaces += map(TokenAnswers(self._services, authorizer).added_to, self.sync.interfaces())
         interfaces.append(cdr_sender(self._services))
         interfaces.append(cdr_receiver(self._services))
-        interfaces.append(CredentialsModule(self._services, self.client).interface())
+        interfaces += [CredentialsModule(self._services, self.client).interface(), self._hub_clients.interface()]
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
         tasks.append(self._locations.equipment.task)
-        return [*tasks, self.sync]
+        return [*tasks, self.sync, self._hub_clients]
 
     def outbox_senders(self) -> dict[str, Sender]:
         return {

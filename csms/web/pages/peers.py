@@ -16,7 +16,8 @@ from csms.web.pages.generic.lists import designed_list
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading, panel
 
-_ON_THE_PAGE = ("balance", "check")
+_ON_THE_PAGE = ("balance", "check", "messages")
+_LATEST_MESSAGES = 10
 _NO_USE = {
     "invited": ("suspend", "resume", "rotate", "reconcile", "recover", "unregister"),
     "unregistered": ("suspend", "resume", "rotate", "reconcile", "unregister"),
@@ -40,13 +41,23 @@ async def _peers(ctx: PageRequest) -> web.Response:
 async def _peer(ctx: PageRequest) -> web.Response:
     peer = await ctx.run("peer show", id=ctx.request.match_info["key"])
     record = replace(RECORDS["peer"], first=("set",))
-    values = heading(ctx, record, as_data(peer), (*_ON_THE_PAGE, *_NO_USE[peer.state]))
+    is_ocpi = peer.protocol == "ocpi"
+    without = (*_ON_THE_PAGE, *_NO_USE[peer.state], *(() if is_ocpi else ("unregister",)))
+    values = heading(ctx, record, as_data(peer), without)
     values["waiting"] = [each for each in await ctx.run("outbox list") if each.to == peer.id]
     if not ctx.is_refresh:
         gettext = ctx.language.gettext
         values["balances"] = await ctx.run("peer balance", id=peer.id)
         values["invoices"] = await panel(ctx, gettext("Invoices"), "invoice list", peer=peer.id)
+        values["messages"] = is_ocpi and await ctx.run_if_allowed("peer messages", id=peer.id, limit=_LATEST_MESSAGES)
     return ctx.page("peers/peer", peer=peer, **values)
+
+
+async def _messages(ctx: PageRequest) -> web.Response:
+    peer, query = await ctx.run("peer show", id=ctx.request.match_info["key"]), ctx.request.query
+    wanted = {name: query[name] for name in ("failed", "cursor") if query.get(name)}
+    messages = await ctx.run("peer messages", id=peer.id, **wanted)
+    return ctx.page("peers/messages", peer=peer, messages=messages, wanted=wanted, section="peers")
 
 
 def _with_our_address(template: str) -> Designer:
@@ -68,8 +79,10 @@ async def _check(ctx: PageRequest, check: LinkCheck) -> web.Response:
 ROUTES = [
     designed_list("/peers", _peers),
     PageRoute("GET", "/peers/{key}", _peer),
+    PageRoute("GET", "/peers/{key}/messages", _messages),
     *answer_routes("peer invite", _with_our_address("peers/invite"), _invitation),
     *answer_routes("peer join", _with_our_address("peers/join"), _check),
+    *answer_routes("peer register", _with_our_address("peers/register"), _check),
     *answer_routes("peer check", _with_our_address("operations/form"), _check),
     *answer_routes("peer rotate", _with_our_address("operations/form"), _check),
 ]

@@ -7,7 +7,7 @@ from chargepoint_sim.car import Car
 from csms.accounts.ledger import PeerBalance
 from csms.accounts.peers import find_peer
 from csms.languages.language import load_language
-from csms.roaming.admin.pairing import why_out_of_reach
+from csms.roaming.hosts import why_out_of_reach
 from csms.roaming.ispcp.client import IspcpClient
 from csms.roaming.protocol import PeerUnavailable
 from csms.web.pages.framework.templating import _environment

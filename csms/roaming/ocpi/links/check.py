@@ -1,6 +1,7 @@
 """Trying a link, and saying what is wrong with it."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from datetime import datetime, timedelta
 from http import HTTPStatus
 
 from yarl import URL
@@ -19,6 +20,7 @@ from csms.services import Services
 
 Adviser = Callable[[Db, Link], Awaitable[list[Message]]]  # what a module has to say about a link
 
+_LONGEST_SILENCE = timedelta(days=1)
 # The peer's interfaces that we call, by its role.
 _INTERFACES = {
     "CPO": ("locations SENDER", "tariffs SENDER", "cdrs SENDER", "tokens RECEIVER", "commands RECEIVER"),
@@ -28,14 +30,14 @@ _INTERFACES = {
 
 async def try_link(services: Services, client: OcpiClient, peer: Peer, advisers: Sequence[Adviser]) -> LinkFindings:
     """Read a peer's endpoints again, and judge them. OCPI has no way to ask for a call back."""
-    db, findings = services.pool, LinkFindings([], [])
+    db, began, findings = services.pool, services.clock.now(), LinkFindings([], [])
     if not await own_party(db):
         return LinkFindings([Message("ocpi-no-own-party")], [])
     link = await link_of(db, peer)
     try:
         found = await discover(client, link)
     except CallFailed as error:
-        findings.problems.append(why_unusable(link, error))
+        findings.problems.append(_why_unusable(link, error))
     else:
         if (found.endpoints, found.plain_token) != (link.endpoints, link.plain_token):
             update = "update ocpi_links set endpoints = $2, plain_token = $3 where peer_id = $1 and endpoints = $4"
@@ -46,12 +48,33 @@ async def try_link(services: Services, client: OcpiClient, peer: Peer, advisers:
     if not is_loopback(URL(peer.url).host) and (reason := why_out_of_reach(services.addresses.versions_url)):
         is_certain = reason.code != "own-url-private"  # the peer may be in the same network
         (findings.problems if is_certain else findings.advice).append(reason)
+    findings.advice.extend(await _from_records(services, link, began))
     for adviser in advisers:
         findings.advice.extend(await adviser(db, link))
     return findings
 
 
-def why_unusable(link: Link, error: CallFailed) -> Message:
+async def _from_records(services: Services, link: Link, now: datetime) -> list[Message]:
+    (row,) = await services.pool.fetch(
+        """select count(*) as failed, (array_agg(problem order by id desc))[1] as latest,
+                  (select count(*) filter (where direction = 'received') = 0 and min(at) < $4
+                   from ocpi_messages where peer_id = $1) as is_silent,
+                  array(select distinct country_code || '*' || party_id from ocpi_parties own
+                        join ocpi_parties other using (country_code, party_id, role)
+                        where own.peer_id = $1 and other.peer_id <> $1 order by 1 limit 10) as shared
+           from ocpi_messages where peer_id = $1 and problem is not null and at > $2 and at < $3""",
+        *(link.peer.id, now - timedelta(days=1), now, now - _LONGEST_SILENCE),
+    )
+    name, latest = link.peer.provider_id, Message.of(row["latest"])
+    advice = [
+        (row["failed"], Message("ocpi-messages-failed", peer=name, failed=row["failed"], problem=latest)),
+        (row["is_silent"], Message("ocpi-never-called-us", peer=name, url=services.addresses.versions_url)),
+        (row["shared"], Message("ocpi-party-on-two-links", parties=row["shared"])),
+    ]
+    return [message for applies, message in advice if applies]
+
+
+def _why_unusable(link: Link, error: CallFailed) -> Message:
     """Return what a failure to read a peer's endpoints means."""
     if error.is_about_token:
         return Message("ocpi-our-token-refused", peer=link.peer.provider_id)

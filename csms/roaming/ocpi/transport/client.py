@@ -1,7 +1,6 @@
 """Calling a peer, and reading its paged lists. Only the hosts that are registered for it are called."""
 
 import errno
-import functools
 import uuid
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 import aiohttp
+import orjson
 from yarl import URL
 
 from csms.common.messages import Message
@@ -20,6 +20,7 @@ from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.links import Link
+from csms.roaming.ocpi.transport.message_log import Exchange, MessageLog
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
@@ -78,7 +79,7 @@ class OcpiClient:
     """Sends requests with a link's token and the headers that OCPI asks for."""
 
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._http = services, http
+        self._services, self._http, self._log = services, http, MessageLog(services)
 
     async def call(
         self,
@@ -98,8 +99,6 @@ class OcpiClient:
         """
         if not link.peer.send_key:
             raise CallFailed(Message("peer-not-registered", peer=link.peer.provider_id))
-        if not link.allows(url):
-            raise CallFailed(why_not_called(link, url))
         try:
             token = self._services.vault.decrypt(link.peer.send_key)
         except KeyLost as loss:
@@ -108,30 +107,47 @@ class OcpiClient:
             envelope.CORRELATION_ID: correlation_id or str(uuid.uuid4()),
             **(envelope.routing_headers(link.us, to) if routed else {}),
         }
-        json = body.as_json() if isinstance(body, OcpiObject) else body
-        send = functools.partial(self._send, method, url, json, headers, seconds, token)
+        exchange = Exchange("sent", method, url, token, headers[envelope.CORRELATION_ID])
+        if body is not None:
+            exchange.request = orjson.dumps(body.as_json() if isinstance(body, OcpiObject) else body, default=dict)
+            headers["Content-Type"] = "application/json"
         try:
-            return await send(link)
+            return await self._send_in_either_form(link, exchange, headers, seconds)
+        except CallFailed as error:
+            error.args = (error.message.replace(token, "***"),)  # a peer may quote it
+            exchange.problem = error.message
+            raise
+        finally:
+            if exchange.problem or exchange.answer:  # not if it was cancelled
+                await self._log.record(link, exchange)
+
+    async def _send_in_either_form(
+        self, link: Link, exchange: Exchange, headers: dict[str, str], seconds: float
+    ) -> Answer:
+        """Send a request. OCPI leaves it to trial and error whether a peer wants its token in Base64."""
+        if not link.allows(exchange.url):
+            raise CallFailed(why_not_called(link, exchange.url))
+        try:
+            return await self._send(link, exchange, headers, seconds)
         except CallFailed as refusal:
             if not (refusal.status == 401 or (refusal.is_about_token and not refusal.ocpi_status)):
                 raise
-        # OCPI leaves it to trial and error whether a peer wants its token in Base64.
-        answer = await send(replace(link, plain_token=not link.plain_token))
+        answer = await self._send(replace(link, plain_token=not link.plain_token), exchange, headers, seconds)
         remember = "update ocpi_links set plain_token = $2 where peer_id = $1"
         await self._services.pool.execute(remember, link.peer.id, answer.plain_token)
         return answer
 
-    async def _send(
-        self, method: str, url: str, json: object, headers: dict[str, str], seconds: float, token: str, link: Link
-    ) -> Answer:
-        authorization = envelope.authorization_header(token, plain=link.plain_token)
+    async def _send(self, link: Link, exchange: Exchange, headers: dict[str, str], seconds: float) -> Answer:
+        method, url, data = exchange.method, exchange.url, exchange.request or None
+        authorization = envelope.authorization_header(exchange.token, plain=link.plain_token)
         headers = headers | {"Authorization": authorization, envelope.REQUEST_ID: str(uuid.uuid4())}
         shown, timeout = _without_ids(link, url), aiohttp.ClientTimeout(total=seconds)
         try:
             async with self._http.request(
-                method, url, json=json, headers=headers, allow_redirects=False, timeout=timeout
+                method, url, data=data, headers=headers, allow_redirects=False, timeout=timeout
             ) as response:
-                return _answer(shown, response, await _read(shown, response))._replace(plain_token=link.plain_token)
+                exchange.http_status, exchange.answer = response.status, await _read(shown, response)
+                return _answer(shown, response, exchange.answer)._replace(plain_token=link.plain_token)
         except TimeoutError:
             raise CallFailed(Message("peer-timeout", url=shown, detail=seconds)) from None
         except aiohttp.ClientError as error:

@@ -1,5 +1,6 @@
 """Answering peers: a handler gets a `Call` from a known link, and its result goes back in OCPI's envelope."""
 
+import contextlib
 import functools
 import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -24,6 +25,7 @@ from csms.roaming.ocpi.objects.types import DateTime, InterfaceRole, OcpiObject,
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.envelope import CORRELATION_ID, REQUEST_ID, VERSION, Status
 from csms.roaming.ocpi.transport.links import Link, link_of
+from csms.roaming.ocpi.transport.message_log import Exchange, MessageLog
 from csms.services import Services
 
 _T = TypeVar("_T", bound=OcpiObject)
@@ -163,7 +165,7 @@ class OcpiServer:
     """Turns handlers into HTTP routes."""
 
     def __init__(self, services: Services) -> None:
-        self._services = services
+        self._services, self._log = services, MessageLog(services)
 
     def routes(self, interfaces: Sequence[Interface], versions: Mapping[str, Handler]) -> list[web.RouteDef]:
         """Return all routes under /ocpi. `versions` has the handlers of the versions module, by path."""
@@ -186,6 +188,7 @@ class OcpiServer:
         self, interface: Interface | None, handlers: Mapping[str, Handler], request: web.Request
     ) -> web.Response:
         headers = {name: _trace_id(request, name) for name in (REQUEST_ID, CORRELATION_ID)}
+        link, token = None, ""
         try:
             link, token = await self._identify(request)
             is_invited = link.invitation == self._services.hasher.fingerprint(token.encode())
@@ -204,12 +207,15 @@ class OcpiServer:
         body |= {"status_code": int(reply.status)} | ({"status_message": str(reply.message)} if reply.message else {})
         body["timestamp"] = timestamp(self._services.clock.now())
         headers |= reply.headers or {}
-        return web.Response(
-            body=orjson.dumps(body, default=to_jsonable_python),
-            status=reply.http,
-            headers=headers,
-            content_type="application/json",
-        )
+        answer = orjson.dumps(body, default=to_jsonable_python)
+        if link and reply.http != HTTPStatus.SERVICE_UNAVAILABLE:  # then the log would only wait for the database
+            exchange = Exchange("received", request.method, request.raw_path, token, headers[CORRELATION_ID])
+            exchange.http_status, exchange.answer, exchange.problem = reply.http, answer, _problem_in(reply)
+            if reply.http != HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+                with contextlib.suppress(web.HTTPRequestEntityTooLarge, web.RequestPayloadError, ConnectionError):
+                    exchange.request = await request.read()
+            await self._log.record(link, exchange)
+        return web.Response(body=answer, status=reply.http, headers=headers, content_type="application/json")
 
     async def _identify(self, request: web.Request) -> tuple[Link, str]:
         services = self._services
@@ -228,6 +234,10 @@ class OcpiServer:
             for peer in await peers_named(self._services.pool, link.peer.provider_id):
                 link = await link_of(self._services.pool, peer)
         raise unauthorized()
+
+
+def _problem_in(reply: Reply) -> Message | None:
+    return None if reply.status == Status.SUCCESS else reply.message or Message.of(int(reply.status))
 
 
 def _trace_id(request: web.Request, name: str) -> str:

@@ -36,7 +36,7 @@ _FIRST = {
     "journal set": "owner account number vat code",
     "owner add": f"name {_SELLER_FIELDS} share fee",
     "owner set": f"name {_SELLER_FIELDS} share fee",
-    "provider set": f"owner {_SELLER_FIELDS} creditor_id timezone",
+    "provider set": f"owner {_SELLER_FIELDS} creditor_id party_id timezone",
 }
 
 

@@ -37,6 +37,7 @@ LOSSES = {
     "month close": translatable("No bill or payment in it can be changed afterwards."),
     "peer remove": translatable("Its settings and both keys are deleted. To roam with it, you must pair again."),
     "peer suspend": translatable("No driver can start a charge at the other provider until you resume."),
+    "peer unregister": translatable("No driver can start a charge at the other provider until you register again."),
     "prices remove": translatable("Its prices and its key are deleted."),
     "priority revoke": translatable("The vehicle then waits for its turn, like any other."),
     "session void": translatable("Nobody pays for the energy of this charging session."),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from csms.operations.declare import Operation
+from csms.roaming.admin.peer_fields import ONLY_FOR
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.request import PageRequest
 
@@ -146,6 +147,11 @@ async def _reminders(ctx: PageRequest, _: Keys) -> Present:
     return Present({"day": settings.days, "block_days": settings.block_days})
 
 
+async def _peer(ctx: PageRequest, keys: Keys) -> Present:
+    peer = (await _shown("peer show", ctx, keys)).values
+    return Present(peer, without=[name for name, protocol in ONLY_FOR.items() if protocol != peer["protocol"]])
+
+
 async def _group(_: PageRequest, keys: Keys) -> Present:
     return Present({"rename": keys["name"]})
 
@@ -157,7 +163,7 @@ def _first(found: list[Any], **wanted: str | None) -> dict[str, Any]:
 
 
 READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
-    **{f"{n} set": functools.partial(_shown, f"{n} show") for n in ("driver", "feeder", "peer", "provider", "token")},
+    **{f"{n} set": functools.partial(_shown, f"{n} show") for n in ("driver", "feeder", "provider", "token")},
     "charger set": _charger,
     "charger set-steering": _steering,
     "circuit set": _circuit,
@@ -167,6 +173,7 @@ READERS: dict[str, Callable[[PageRequest, Keys], Awaitable[Present]]] = {
     "group set": _group,
     "meter set": _meter,
     "owner set": functools.partial(_shown, "owner show"),
+    "peer set": _peer,
     "prices set": _price_series,
     "priority cap": _cap,
     "reminder set": _reminders,
