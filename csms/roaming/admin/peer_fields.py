@@ -214,12 +214,13 @@ async def _set_ispcp_url(ctx: Context, peer_id: int, url: str) -> None:
 
 
 async def peer_views(db: Db, only: int | None) -> list[PeerView]:
-    """Return one peer, or with None all of them."""
+    """Return one peer. With None, return all of them, without the clients of hubs."""
     rows = await db.fetch(
         f"""select p.*, {PEER_URL_SQL} as url, coalesce(l.hosts, '{{}}') as allowed_hosts,
                   array(select url from peer_urls where peer_id = p.id and not current order by 1) as former_urls,
                   array(select concat_ws(' ', country_code || '*' || party_id, role, nullif(status, 'CONNECTED'))
-                        from ocpi_parties where peer_id = p.id order by status is not null, 1) as parties,
+                        from ocpi_parties where peer_id = p.id and (status is null or $1::bigint is not null)
+                        order by status is not null, 1) as parties,
                   array(select jsonb_object_keys(l.endpoints) order by 1) as modules,
                   (select max(expires_at) from peer_keys
                    where peer_id = p.id and p.state in ('invited', 'unregistered')) as invited_until

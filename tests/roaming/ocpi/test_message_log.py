@@ -3,9 +3,9 @@ import json
 import pytest
 
 from csms.common.messages import Message
-from csms.maintenance.privacy.mentions import erase_from_logs
 from csms.roaming.ocpi.transport import message_log
 from csms.roaming.ocpi.transport.message_log import MAX_TEXT_LENGTH, Exchange, masked
+from tests.support.clients.visitor import Visitor
 from tests.support.servers.ocpi_partner import Answer
 
 ENDPOINTS = {"tokens RECEIVER": "https://p.example/rfid/", "locations RECEIVER": "https://p.example/sites"}
@@ -43,9 +43,12 @@ def test_a_broken_or_long_body_is_masked_and_an_evse_keeps_its_uid():
     assert shown("https://p.example/sites/DE/ALP/L1", b'{"uid": "EVSE-0001"}').request == '{"uid": "EVSE-0001"}'
 
 
-async def test_the_operator_sees_a_links_messages(alpha, new_partner, user, monkeypatch):
+async def test_the_operator_sees_a_links_messages(alpha, new_partner, stack, monkeypatch):
     monkeypatch.setattr(message_log, "MAX_MESSAGES", 20)
-    partner, admin = await new_partner(registered=False, interfaces=[]), await user()
+    partner, admin = await new_partner(registered=False, interfaces=[]), Visitor(alpha)
+    stack.push_async_callback(admin.http.close)
+    await alpha.run("user add", name="admin", role="admin")
+    await admin.get((await alpha.run("user link", name="admin"))["link"])
     await admin.get("/do/peer.invite")
     page = await admin.post("/do/peer.invite", id="PARTNER", url=partner.url, protocol="ocpi")
     assert f"{alpha.api_url}/ocpi/versions" in page.text
@@ -69,5 +72,6 @@ async def test_the_operator_sees_a_links_messages(alpha, new_partner, user, monk
     page = await admin.get("/peers/PARTNER/messages?failed=yes")
     assert "3000: <b>card CAFE1234</b>" in page.text
     assert "/ocpi/2.2.1/credentials" in (await admin.get("/peers/PARTNER")).text
-    await erase_from_logs(alpha.db, ["cafe1234"])
+    await alpha.run("token add", id="CAFE1234", driver="Flat 1")
+    await alpha.run("driver erase", name="Flat 1")
     assert await alpha.run("peer messages", id="PARTNER", failed=True) == []

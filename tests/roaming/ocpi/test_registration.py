@@ -156,6 +156,9 @@ async def test_we_register_with_a_peer(alpha, new_partner, clock):
     await clock.jump(61)
     assert (await opens(partner, new), await opens(partner, partner.its_token)) == (False, True)
 
+    partner.parties.append("FR*P-R CPO")
+    with pytest.raises(Refused, match="keys are replaced, but its parties stay"):
+        await alpha.run("peer rotate", id="PARTNER")
     with pytest.raises(Refused, match="refuses this token"):
         await register_with(alpha, partner, token="wrong")
     assert await problems(alpha) == ""

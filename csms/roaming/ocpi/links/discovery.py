@@ -38,7 +38,7 @@ async def discover(client: OcpiClient, link: Link) -> Link:
         and ((role := each.role.upper()) in ("SENDER", "RECEIVER") or module == "credentials")
     }
     if CREDENTIALS not in endpoints:
-        reason = Message("ocpi-modules-lacking", peer=name, modules=["credentials"])
+        reason = Message("ocpi-credentials-lacking", peer=name)
         raise Incompatible(reason, ocpi_status=Status.NO_MATCHING_ENDPOINTS)
     return replace(link, endpoints=endpoints, plain_token=answer.plain_token)
 

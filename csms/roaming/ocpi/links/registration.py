@@ -13,7 +13,7 @@ from csms.db.pool import transaction
 from csms.roaming.hosts import require_secure_own_url
 from csms.roaming.ocpi.links import storage
 from csms.roaming.ocpi.links.discovery import CREDENTIALS, discover
-from csms.roaming.ocpi.objects.credentials import OcpiCredentials
+from csms.roaming.ocpi.objects.credentials import OcpiCredentials, PlatformAccess
 from csms.roaming.ocpi.transport.client import Answer, CallFailed, OcpiClient
 from csms.roaming.ocpi.transport.links import Link
 from csms.services import Services
@@ -31,15 +31,17 @@ class Registration:
         """Register with the address and the token A in `invited`. If that fails, what was stored stays as it was."""
         link, token = await discover(self._client, invited), new_key()
         fingerprint = await self._expect(link, token)
+        answer = None
         try:
-            link, theirs = await self._exchange(link, "POST", token)
+            link, answer = await self._exchange(link, "POST", token)
+            roles = answer.read(OcpiCredentials).roles
             async with transaction(self._pool) as db:
                 await storage.store_link(db, link, self._services.clock.now())
                 await storage.keep_only_key(db, link.peer.id, fingerprint)
-                await storage.store_parties(db, link, theirs.roles)
-        except Exception as error:
+                await storage.store_parties(db, link, roles)
+        except Exception:
             await self._withdraw(fingerprint)
-            if isinstance(error, Conflict):  # the peer takes us for registered
+            if answer:  # the peer takes us for registered
                 with contextlib.suppress(CallFailed):
                     await self._call(link, "DELETE")
             raise
@@ -50,7 +52,7 @@ class Registration:
         services, link, token = self._services, await discover(self._client, link), new_key()
         fingerprint = await self._expect(link, token)
         try:
-            link, theirs = await self._exchange(link, "PUT", token)
+            link, answer = await self._exchange(link, "PUT", token)
             async with transaction(self._pool) as db:
                 await storage.store_link(db, link, services.clock.now())
         except CallFailed as error:
@@ -60,9 +62,13 @@ class Registration:
         finally:
             await self._pool.execute("update peer_keys set used = false where fingerprint = $1", fingerprint)
         await peer_with_key(self._pool, services.hasher, token, services.clock.now())  # a first use ends the old one
-        async with transaction(self._pool) as db:  # by itself, since the tokens hold even if a party is refused
-            await storage.store_parties(db, link, theirs.roles)
-        storage.announce_change(services)
+        try:
+            async with transaction(self._pool) as db:  # by itself, since the tokens hold even if a party is refused
+                await storage.store_parties(db, link, answer.read(OcpiCredentials).roles)
+        except (CallFailed, Conflict) as error:
+            raise Conflict("ocpi-parties-not-renewed", reason=error) from None
+        finally:
+            storage.announce_change(services)
 
     async def unregister(self, link: Link, *, anyway: bool) -> None:
         """Tell the peer, and end the link. With `anyway`, it ends even if the peer cannot be told."""
@@ -88,11 +94,12 @@ class Registration:
     async def _withdraw(self, fingerprint: bytes) -> None:
         await self._pool.execute("delete from peer_keys where fingerprint = $1", fingerprint)
 
-    async def _exchange(self, link: Link, method: str, token: str) -> tuple[Link, OcpiCredentials]:
+    async def _exchange(self, link: Link, method: str, token: str) -> tuple[Link, Answer]:
         answer = await self._call(link, method, await storage.our_credentials(self._services, token))
-        theirs = answer.read(OcpiCredentials)
-        peer = replace(link.peer, send_key=self._services.vault.encrypt(theirs.token))
-        return replace(link, peer=peer, plain_token=answer.plain_token), theirs
+        theirs = answer.read(PlatformAccess)
+        url = theirs.url if link.allows(theirs.url) else link.peer.url
+        peer = replace(link.peer, url=url, send_key=self._services.vault.encrypt(theirs.token))
+        return replace(link, peer=peer, plain_token=answer.plain_token), answer
 
     async def _call(self, link: Link, method: str, body: OcpiCredentials | None = None) -> Answer:
         url = link.endpoints[CREDENTIALS]

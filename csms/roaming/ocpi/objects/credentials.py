@@ -33,11 +33,16 @@ class CredentialsRole(OcpiObject):
         return Party(self.country_code, self.party_id)
 
 
-class OcpiCredentials(OcpiObject):
-    """The token with which to call a platform, the URL of its versions, and its parties."""
+class PlatformAccess(OcpiObject):
+    """The token with which to call a platform, and the URL of its versions."""
 
     token: str = Field(pattern=r"^[!-~]+$", max_length=255, repr=False)
     url: String
+
+
+class OcpiCredentials(PlatformAccess):
+    """The access to a platform, and its parties."""
+
     roles: list[CredentialsRole] = Field(min_length=1, max_length=MAX_PARTIES)
 
 

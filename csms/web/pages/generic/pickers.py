@@ -28,7 +28,7 @@ _COLUMNS = dict.fromkeys(
 )
 _COLUMNS |= {"charger": ("id", ""), "token": ("id", "driver"), "peer": ("id", "legal_name")}
 _NAMED_BY_FIELD = ("site", "charger", "driver", "group", "tariff", "peer", "token", "file")
-_CREATING = ("add", "adopt", "invite", "join")  # their key is a new name
+_CREATING = ("add", "adopt", "invite", "join", "register")  # their key is a new name
 
 _NEW_DRIVER, _NEW_GROUP = translatable("Or add a new one"), translatable("Add a new one")
 _OTHER_TOKEN = translatable("Or type another id")
