@@ -126,7 +126,7 @@ async def expire_unused(db: Db, peer_id: int, cards: Sequence[str], now: datetim
     """End what guests got by showing these cards, at any charger. A start that their home has asked for stands."""
     query = f"""update authorizations a set expires_at = '-infinity'
                 where kind = 'received' and peer_id = $1 and lower(userid) = any($2) and expires_at > $3
-                  and charger_id is not null and handle is null and {_UNUSED}"""
+                  and handle is null and {_UNUSED}"""
     await db.execute(query, peer_id, [*map(token_key, cards)], now)
 
 

@@ -5,9 +5,8 @@ import uuid
 from datetime import datetime
 
 from csms.accounts.peers import peer_with_id
-from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
-from csms.authorization.decision import Decision, GuestToken, TokenStatus
+from csms.authorization.decision import GuestToken
 from csms.db.pool import Db
 from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthMethod, CdrToken, Token
 from csms.roaming.ocpi.objects.types import OcpiObject
@@ -39,14 +38,6 @@ def _parent_id(token: Token) -> str | None:
 def new_grant(now: datetime) -> AuthorizationGrant:
     """Return a permission with an `authid` of our own, since a home may give no reference, or the same one twice."""
     return AuthorizationGrant(str(uuid.uuid4()), now + VALIDITY)
-
-
-async def remember_command_token(db: Db, link: Link, token: Token, reference: str | None, now: datetime) -> str:
-    """Keep the token of a command, and return the `authid` to start with. The guest's `userid` is the token's `uid`."""
-    kept, grant = guest_token(token, "COMMAND", reference), new_grant(now)
-    guest = Decision(TokenStatus.ACCEPTED, token.uid, peer_id=link.peer.id, guest_token=kept)
-    await authorizations.record(db, "received", guest, grant, None, now)
-    return grant.authid
 
 
 async def guest_of(db: Db, session_id: int) -> OcpiGuest:
