@@ -142,8 +142,10 @@ class Hardware:
         connector = self.connectors.get(number)
         if connector is None:
             return "Rejected"
-        if connector.status != "Available":
+        is_replaced = connector.status == "Reserved" and getattr(connector.reservation, "id", None) == reservation.id
+        if connector.status != "Available" and not is_replaced:
             return "Occupied" if connector.in_service else "Unavailable"
+        self.cancel_reservation(reservation.id)
         connector.reservation = reservation
         return "Accepted"
 

@@ -11,7 +11,7 @@ from csms.authorization.decision import LISTS_CHANGED, Decision, TokenStatus, Tr
 from csms.authorization.guests import EmspClient, GuestAuthorizer
 from csms.authorization.levels import highest, split_claim
 from csms.authorization.owners import host_sql
-from csms.authorization.reservations import find_reservation
+from csms.authorization.reservations import find_reservation, reserving_homes
 from csms.authorization.tokens import pins, unknown
 from csms.authorization.tokens.local import NO_SITE, decide_own, in_use_elsewhere
 from csms.authorization.tokens.spelling import is_vehicle, split_short_form, vehicle_uid, without_separators
@@ -212,6 +212,9 @@ class Authorizer:
         return found
 
     async def _guest(self, peers: list[Peer], userid: str, request: _AuthorizationRequest) -> Decision:
+        if not peers and request.has_reservations and userid.isprintable():  # its home may name it nowhere else
+            homes = await reserving_homes(self._pool, request.charger_id, userid)
+            peers = [await peer_with_id(self._pool, peer_id) for peer_id in homes]
         asked = [peer for peer in peers if await self._is_worth_asking(peer, userid, request)]
         if peers and not asked:
             return Decision(TokenStatus.NOT_HERE, userid, outsider=True)

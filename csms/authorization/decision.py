@@ -60,6 +60,7 @@ class GuestToken(NamedTuple):
     parent: str | None = None
     is_card: bool = True  # otherwise its id works only in its home's commands
     works_offline: bool = True  # it may be accepted without its home's answer
+    party: str | None = None  # its home, of the several that may be behind one peer
 
     @classmethod
     def of(cls, stored: dict[str, Any] | None) -> "GuestToken | None":
@@ -96,6 +97,11 @@ class Decision:
     def contract_id(self) -> str | None:
         """A guest's contract with their home, if it has named one."""
         return self.guest_token.contract_id if self.guest_token else None
+
+    @property
+    def party(self) -> str | None:
+        """A guest's home, where their peer may stand for several."""
+        return self.guest_token.party if self.guest_token else None
 
     @property
     def stored_guest_token(self) -> dict[str, Any] | None:

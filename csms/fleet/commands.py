@@ -155,6 +155,7 @@ class Unlock(Command):
     """Release the cable from a connector."""
 
     evse_number: int
+    connector_number: int = 1  # within the EVSE. OCPP 1.6 has only one
 
 
 class SetAvailability(Command):

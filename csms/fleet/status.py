@@ -16,13 +16,16 @@ LIMITS_MAY_BE_LOST_SQL = "boots = boots + 1"
 
 _LOCKED = "(select id from chargers where id = any($1) order by id for no key update) locked"
 """Locks the chargers `$1` in order, so that two statements over many of them cannot deadlock."""
-_STORE_STATUS = """
+_EMPTY = "('available', 'reserved')"
+_STORE_STATUS = f"""
     with evse as (select id, tripped, state_is_open, is_published, exists (
                       select from connectors where evse_id = e.id and number <> $3 and status = 'occupied') as beside
                   from evses e where charger_id = $1 and number = $2),
          status as (insert into connectors (evse_id, number, status, error, changed_at)
                     select id, $3, $4, $5, $6 from evse
-                    on conflict (evse_id, number) do update set status = $4, error = $5, changed_at = $6
+                    on conflict (evse_id, number) do update set status = $4, error = $5, changed_at = $6,
+                        plugged_at = case when connectors.status in {_EMPTY} and $4 not in {_EMPTY}
+                                          then $6 else connectors.plugged_at end
                     where (connectors.status, connectors.error) is distinct from ($4, $5)),
          reset as (update evses e set tripped = false from evse
                    where e.id = evse.id and evse.tripped and $4 = 'available' and not beside returning e.id)

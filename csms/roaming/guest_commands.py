@@ -4,7 +4,7 @@ from csms.accounts.peers import Peer
 from csms.authorization import authorizations
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.authorizer import Authorizer
-from csms.authorization.decision import TokenStatus
+from csms.authorization.decision import Decision, TokenStatus
 from csms.authorization.guests import guest_decision
 from csms.authorization.refusals import record_if_ignored
 from csms.fleet.commands import CommandOutcome, RemoteStop
@@ -12,7 +12,7 @@ from csms.fleet.dispatch import send
 from csms.fleet.lookup import Charger, lookup_charger
 from csms.roaming.protocol import CommandReply, Progress, RoamingCommand
 from csms.services import Services
-from csms.sessions.remote import RefusalCause, RemoteRefused, connector_uses, start_remotely, stop_remotely
+from csms.sessions.remote import RefusalCause, RemoteRefused, connector_uses, refusal, start_remotely, stop_remotely
 from csms.tariffs.versions import tariff_at_charger
 
 _CAUSE_BY_STATUS: dict[TokenStatus, RefusalCause] = {
@@ -68,8 +68,8 @@ async def _withdraw(services: Services, home: Peer, authid: str | None) -> Comma
 async def _stop(services: Services, home: Peer, command: RoamingCommand, charger: Charger) -> CommandReply:
     try:
         stopped = await stop_remotely(services, charger, command.connector, home.id, command.userid)
-    except RemoteRefused as refusal:
-        return CommandReply("unavailable", cause=refusal.cause)
+    except RemoteRefused as refused:
+        return CommandReply("unavailable", cause=refused.cause)
     return CommandReply("accepted" if stopped else "unknown")
 
 
@@ -77,19 +77,33 @@ async def _start(
     services: Services, authorizer: Authorizer, home: Peer, command: RoamingCommand, charger: Charger
 ) -> RefusalCause | None:
     """Start a charger for a guest, or return why it was not started."""
-    now = services.clock.now()
     await record_if_ignored(services, home, command.userid, command.priority, charger.id)
-    decision = await authorizer.admit(guest_decision(home, command.userid, command.priority), charger.id)
-    if decision.accepted:
-        grant = AuthorizationGrant(command.authid or "", now + VALIDITY)
-        decision = await authorizations.record(services.pool, "received", decision, grant, charger.id, now)
-    if not decision.accepted:
-        return _CAUSE_BY_STATUS.get(decision.status, "refused")
+    guest = guest_decision(home, command.userid, command.priority)
     try:
-        await start_remotely(services, authorizer, charger, command.connector, decision)
-    except RemoteRefused as refusal:
-        return refusal.cause
+        await start_guest(services, authorizer, guest, command.authid or "", charger, command.connector)
+    except RemoteRefused as refused:
+        return refused.cause
     return None
+
+
+async def admit_guest(authorizer: Authorizer, guest: Decision, charger: Charger, evse_number: int) -> Decision:
+    """Return the acceptance at a charger of a guest whom their home has accepted, or raise `RemoteRefused`."""
+    decision = await authorizer.admit(guest, charger.id)
+    if not decision.accepted:
+        raise refusal(charger.ocpp_id, evse_number, _CAUSE_BY_STATUS.get(decision.status, "refused"))
+    return decision
+
+
+async def start_guest(
+    services: Services, authorizer: Authorizer, guest: Decision, authid: str, charger: Charger, evse_number: int
+) -> None:
+    """Start an EVSE for a guest whom their home has accepted under an `authid`, or raise `RemoteRefused`."""
+    decision, now = await admit_guest(authorizer, guest, charger, evse_number), services.clock.now()
+    grant = AuthorizationGrant(authid, now + VALIDITY)
+    decision = await authorizations.record(services.pool, "received", decision, grant, charger.id, now)
+    if not decision.accepted:
+        raise refusal(charger.ocpp_id, evse_number, "refused")
+    await start_remotely(services, authorizer, charger, evse_number, decision)
 
 
 async def _progress(services: Services, home: Peer, command: RoamingCommand) -> Progress | None:

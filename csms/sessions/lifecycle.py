@@ -94,7 +94,7 @@ async def attach_token(db: Connection, session_id: int, presented: str, decision
     shown = decision.vehicle, decision.stored_guest_token
     evse_id = await db.fetchval(query, session_id, presented, *answer, *payer, *levels, *shown)
     if decision.accepted and decision.reservation_id and evse_id:
-        await mark_used(db, decision.reservation_id)
+        await mark_used(db, decision.reservation_id, session_id)
 
 
 async def record_stop(db: Connection, session_id: int, stop: StopEvent, now: datetime, *, awaits_events: bool) -> None:

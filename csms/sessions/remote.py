@@ -8,7 +8,7 @@ from csms.authorization import bays
 from csms.authorization.authorizations import issue_remote_start_token, withdraw_remote_start
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.decision import Decision, TokenStatus, TransactionStart
-from csms.authorization.reservations import ActiveReservation, find_reservation
+from csms.authorization.reservations import ACTIVE_SQL, ActiveReservation, find_reservation
 from csms.common.errors import Invalid, Unavailable
 from csms.common.messages import Message
 from csms.db.pool import Db
@@ -57,9 +57,9 @@ _REASONS: dict[RefusalCause, str] = {
 class RemoteRefused(Unavailable):
     """A charger was not started or not stopped. `cause` says why, unless it is a peer's and the peer gave none."""
 
-    def __init__(self, code: str | Message, /, *, cause: RefusalCause | None, **values: Any) -> None:
+    def __init__(self, code: str | Message, /, *, cause: RefusalCause | None, answer: str = "", **values: Any) -> None:
         super().__init__(code, **values)
-        self.cause = cause
+        self.cause, self.answer = cause, answer  # the charger's own status or error code, if it gave one
 
 
 async def connector_uses(
@@ -75,11 +75,10 @@ async def _uses_and_kept(
 ) -> tuple[dict[int, ConnectorUse], dict[int, ConnectorUse]]:
     """Return the state of each EVSE, and those of the idle ones that are kept for others."""
     query = f"""
-        select e.number, r.id, r.token_id, t.parent, {bays.excluded_sql("e.id", "$2", "$3::timestamptz")} as is_bay,
+        select e.number, {ACTIVE_SQL}, {bays.excluded_sql("e.id", "$2", "$3::timestamptz")} as is_bay,
                {CONNECTOR_STATE_SQL} as state
         from evses e join chargers c on c.id = e.charger_id
         left join reservations r on r.evse_id = e.id and r.state = 'active' and r.expires_at >= $3
-        left join tokens t on t.id = r.token_id
         where c.id = $1 order by e.number"""
     uses: dict[int, ConnectorUse] = {}
     kept: dict[int, ConnectorUse] = {}
@@ -125,13 +124,13 @@ async def start_remotely(
     if result.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
         await withdraw_remote_start(pool, token)
     if result.outcome is CommandOutcome.REFUSED and (cause := _CAUSE_BY_USE.get(uses[evse_number])):
-        raise refusal(charger.ocpp_id, evse_number, cause)
-    _require_done(result, charger.ocpp_id)
+        raise refusal(charger.ocpp_id, evse_number, cause, result.error_code)
+    require_done(result, charger.ocpp_id)
 
 
 async def stop_transaction(services: Services, charger_id: int, ocpp_id: str, transaction_id: str) -> None:
     """Ask a charger to stop a transaction, or raise `RemoteRefused`."""
-    _require_done(await send(services, charger_id, RemoteStop(transaction_id)), ocpp_id)
+    require_done(await send(services, charger_id, RemoteStop(transaction_id)), ocpp_id)
 
 
 async def stop_remotely(
@@ -150,12 +149,15 @@ async def stop_remotely(
     return None
 
 
-def refusal(charger: str, evse_number: int, cause: RefusalCause) -> RemoteRefused:
+def refusal(charger: str, evse_number: int, cause: RefusalCause, answer: str = "") -> RemoteRefused:
     """Return the failure for a cause, worded for an operator."""
     reason = Message(_REASONS[cause], connector=evse_number)
-    return RemoteRefused("command-failed", cause=cause, charger=charger, reason=reason)
+    return RemoteRefused("command-failed", cause=cause, answer=answer, charger=charger, reason=reason)
 
 
-def _require_done(result: CommandResult, ocpp_id: str) -> None:
+def require_done(result: CommandResult, ocpp_id: str) -> None:
+    """Raise `RemoteRefused` unless the charger has accepted a command."""
     if cause := _CAUSE_BY_OUTCOME.get(result.outcome):
-        raise RemoteRefused("command-failed", cause=cause, charger=ocpp_id, reason=result.reason)
+        raise RemoteRefused(
+            "command-failed", cause=cause, answer=result.error_code, charger=ocpp_id, reason=result.reason
+        )

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 from pydantic import Field
 
+from csms.authorization import reservations
 from csms.authorization.tokens.formats import format_for_charger
 from csms.authorization.tokens.local import NO_SITE, decide_own
 from csms.common.errors import Conflict, NotFound
@@ -46,6 +47,7 @@ class Reservation(Output):
     charger: str
     connector: int
     token: str
+    provider: str | None = Field(description="The peer whose driver it is kept for, if it is a guest's.")
     until: datetime
     state: str
 
@@ -65,8 +67,7 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     (token,) = await decide_own(ctx.db, [(new.token, charger.site_id or NO_SITE)], ctx.now)
     if not (token.accepted and token.token_id):
         raise Conflict("token-refused", token=new.token, status=token.status)
-    query = "update reservations set state = 'expired' where state = 'active' and expires_at <= $1"
-    await ctx.db.execute(query, ctx.now)
+    await reservations.expire(ctx.db, ctx.now)
     until = ctx.now + timedelta(minutes=new.minutes)
     with unless_taken(Message("connector-already-reserved", charger=charger.ocpp_id, connector=new.connector)):
         query = """insert into reservations (evse_id, token_id, created_at, expires_at, state)
@@ -79,6 +80,7 @@ async def reserve(ctx: Context, new: NewReservation) -> Reservation:
     # With no answer the charger may be holding it, so it stays, and can be cancelled.
     if answer.outcome in (CommandOutcome.REFUSED, CommandOutcome.NOT_SENT):
         await ctx.db.execute("delete from reservations where id = $1", reservation_id)
+    reservations.announce(ctx.services.bus, charger.id)
     require_accepted(answer, charger.ocpp_id)
     return (await _select(ctx, "r.id = $2", reservation_id))[0]
 
@@ -105,15 +107,19 @@ async def cancel(ctx: Context, one: OneReservation) -> Reservation:
     if found[0].state != "active":
         raise Conflict("reservation-not-active", id=one.id, state=found[0].state)
     charger = await find_charger(ctx.db, found[0].charger)
-    require_accepted(await send(ctx.services, charger.id, CancelReservation(one.id)), charger.ocpp_id)
-    await ctx.db.execute("update reservations set state = 'cancelled' where id = $1", one.id)
+    if await ctx.db.fetchval("select is_at_charger from reservations where id = $1", one.id):
+        require_accepted(await send(ctx.services, charger.id, CancelReservation(one.id)), charger.ocpp_id)
+    await reservations.mark_ended(ctx.db, charger.id, one.id, ctx.now)
+    reservations.announce(ctx.services.bus, charger.id)
     return found[0].model_copy(update={"state": "cancelled"})
 
 
 async def _select(ctx: Context, condition: str, value: object) -> list[Reservation]:
-    query = f"""select r.id, c.ocpp_id as charger, e.number as connector, t.uid as token, r.expires_at as until,
+    query = f"""select r.id, c.ocpp_id as charger, e.number as connector, coalesce(t.uid, r.userid) as token,
+                       p.provider_id as provider, r.expires_at as until,
                        case when r.state = 'active' and r.expires_at <= $1 then 'expired' else r.state end as state
                 from reservations r join evses e on e.id = r.evse_id join chargers c on c.id = e.charger_id
-                join tokens t on t.id = r.token_id left join circuits k on k.id = c.circuit_id
+                left join tokens t on t.id = r.token_id left join peers p on p.id = r.peer_id
+                left join circuits k on k.id = c.circuit_id
                 where ({condition}) and ($3::bigint[] is null or k.site_id = any($3)) order by r.id desc"""
     return [Reservation(**row) for row in await ctx.db.fetch(query, ctx.now, value, ctx.site_ids)]

@@ -64,6 +64,14 @@ async def format_for_charger(db: Db, token_id: int, charger_id: int) -> IdToken:
     return format_token(StoredToken(*token), id_format)
 
 
+async def format_of_charger(db: Db, charger_id: int) -> IdFormat:
+    """Return how a charger writes tokens."""
+    query = f"""select {ID_FORMAT_SQL} from chargers c left join setups u on u.charger_id = c.id {ID_FORMAT_JOIN_SQL}
+                where c.id = $1"""
+    id_format: IdFormat = await db.fetchval(query, charger_id)
+    return id_format
+
+
 async def learn(services: Services, charger_id: int, shown: IdToken) -> None:
     """Store what a presented token shows of the charger's format, and of the token's own spelling and type.
 

@@ -107,5 +107,6 @@ TABLES = {
     **dict.fromkeys(("ocpi_messages", "peer_keys", "peer_replies", "peers_to_recover"), CLOSED),
     **dict.fromkeys(("partner_tokens", "published_cards"), CLOSED),
     "ocpi_sent_cdrs": CLOSED,
+    **dict.fromkeys(("ocpi_commands", "ocpi_session_changes"), CLOSED),
     **dict.fromkeys(("ocpi_links", "ocpi_parties"), SHARED),
 }

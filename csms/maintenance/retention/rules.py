@@ -36,6 +36,7 @@ RULES = [
     RetentionRule("uptime_spans", "audit", "ended_at < $1"),
     RetentionRule("grid_caps", "audit", "ends_at < $1"),
     RetentionRule("grid_cap_minutes", "history", "minute < $1", key="site_id"),
+    RetentionRule("ocpi_commands", "history", "received_at < $1"),  # while there is a link, they go after a day
     RetentionRule("ocpi_messages", "history", "at < $1"),
     RetentionRule("alerts", "history", "cleared_at < $1"),
     RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
@@ -85,7 +86,7 @@ TABLES_WITHOUT_RULE = {
         ocpi_links ocpi_parties""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
-        key_requests documents_to_make""",
+        key_requests documents_to_make ocpi_session_changes""",
     "a row goes with the row that it belongs to": """
         ocpi_locations visits emergency_offers fees fee_amounts former_group_members former_payers""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies form_submissions",

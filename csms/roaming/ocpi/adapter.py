@@ -19,7 +19,11 @@ from csms.db.pool import Db
 from csms.roaming.ocpi.cpo.cdrs.delivery import TO_MAKE, TO_POST, post_cdr, require_delivered
 from csms.roaming.ocpi.cpo.cdrs.maker import make_cdr
 from csms.roaming.ocpi.cpo.cdrs.sender import cdr_sender
+from csms.roaming.ocpi.cpo.commands.receiver import CommandReceiver
+from csms.roaming.ocpi.cpo.commands.worker import CommandWorker
 from csms.roaming.ocpi.cpo.locations.publisher import LocationPublisher
+from csms.roaming.ocpi.cpo.sessions.preferences import preferences_interface
+from csms.roaming.ocpi.cpo.sessions.publisher import SESSIONS
 from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
@@ -53,6 +57,8 @@ class OcpiAdapter:
         self._locations = LocationPublisher(services)
         modules += [self._locations.module, PARTNER_LOCATIONS]
         modules += [PARTNER_TARIFFS, CDRS]
+        modules.append(SESSIONS)
+        self._commands = CommandWorker(services, self.client)
         self.sync = Sync(services, self.client, modules)
         self.registration, self._hub_clients = Registration(services, self.client), HubClients(services, self.client)
 
@@ -62,11 +68,14 @@ class OcpiAdapter:
         interfaces.append(cdr_sender(self._services))
         interfaces.append(cdr_receiver(self._services))
         interfaces += [CredentialsModule(self._services, self.client).interface(), self._hub_clients.interface()]
+        self._commands.authorizer = authorizer
+        interfaces += [CommandReceiver(self._services, authorizer).interface, preferences_interface(self._services)]
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
         tasks: list[PeriodicTask] = []
         tasks.append(self._locations.equipment.task)
+        tasks.append(self._commands.task)
         return [*tasks, self.sync, self._hub_clients]
 
     def outbox_senders(self) -> dict[str, Sender]:

@@ -76,8 +76,10 @@ def _report_part(what: str, items: str) -> Handler:
 
 
 async def _reservation_ended(station: Station, request: Payload) -> Payload:
-    expired = request["reservationUpdateStatus"] == "Expired"
-    await reservations.mark_ended(station.services.pool, station.id, request["reservationId"], expired=expired)
+    services, expired = station.services, request["reservationUpdateStatus"] == "Expired"
+    now = services.clock.now()
+    await reservations.mark_ended(services.pool, station.id, request["reservationId"], now, expired=expired)
+    reservations.announce(services.bus, station.id)
     return {}
 
 

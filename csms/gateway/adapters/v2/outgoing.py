@@ -59,8 +59,8 @@ async def perform(command: c.Command, ctx: CallContext) -> Payload:
             return {"queued": reply["messagesInQueue"]}
         case c.Reset(hard):
             return await ctx.call("Reset", {"type": "Immediate" if hard else "OnIdle"}, "Scheduled")
-        case c.Unlock(evse_number):
-            return await ctx.call("UnlockConnector", {"evseId": evse_number, "connectorId": 1}, "Unlocked")
+        case c.Unlock(evse_number, connector):
+            return await ctx.call("UnlockConnector", {"evseId": evse_number, "connectorId": connector}, "Unlocked")
         case c.SetAvailability(evse_number, available):
             evse, status = evse_number and {"id": evse_number}, "Operative" if available else "Inoperative"
             return await ctx.call("ChangeAvailability", {"evse": evse, "operationalStatus": status}, "Scheduled")

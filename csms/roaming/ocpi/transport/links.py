@@ -47,6 +47,10 @@ class Link:
         """Say whether a party's objects may come over this link. A hub need not list those behind it."""
         return party != self.us and (party in self.parties or (self.hub is not None and party not in self.elsewhere))
 
+    def is_from(self, sender: Party | None, party: Party) -> bool:
+        """Say whether a message with this sender in its routing headers may act for a party."""
+        return self.speaks_for(party) and sender in (None, party)
+
     def allows(self, url: str) -> bool:
         """Say whether a URL that the peer has supplied may be called."""
         return host_of(url) in self.hosts

@@ -102,7 +102,7 @@ class Call:
 
     def is_from(self, party: Party) -> bool:
         """Say whether the caller may read and write a party's objects."""
-        return self.link.speaks_for(party) and self.sender in (None, party)
+        return self.link.is_from(self.sender, party)
 
     def party(self) -> Party:
         """Return the party in the path, which must be the caller's own."""

@@ -11,6 +11,7 @@ from csms.roaming.ocpi.cpo.cdrs.prices import amounts_of, with_prices
 from csms.roaming.ocpi.cpo.cdrs.sender import LOCK_SQL
 from csms.roaming.ocpi.cpo.cdrs.signed import signed_data
 from csms.roaming.ocpi.cpo.locations.places import place_of
+from csms.roaming.ocpi.cpo.sessions.ids import SESSION_ID_SQL
 from csms.roaming.ocpi.cpo.tariffs.offers import usual_id
 from csms.roaming.ocpi.cpo.tokens.guests import guest_of
 from csms.roaming.ocpi.objects.cdrs import Cdr
@@ -20,8 +21,9 @@ from csms.services import Services
 from csms.sessions.cost.session_costs import load_usages
 from csms.sessions.signed.transparency import signed_values_and_keys
 
-_BILL = """
+_BILL = f"""
     select b.document, b.session_id, s.evse_id, s.site_id, s.tariff_version_id, s.bill_id = b.id as is_current,
+           {SESSION_ID_SQL} as ocpi_session_id,
            (select nullif(serial, '') from session_signatures where session_id = s.id) as meter_id,
            (select invoiceid from invoice_bills join invoices i on i.id = invoice_id where bill_id = b.id) as invoice,
            (select document from ocpi_sent_cdrs where bill_id = b.credits_id) as credited,
@@ -66,7 +68,7 @@ async def _charge(db: Db, bill: Bill, row: Row, now: datetime) -> Cdr:
         | dict(await guest_of(db, session_id))
         | amounts_of(bill)
         | {
-            "session_id": str(session_id),
+            "session_id": row["ocpi_session_id"],
             "cdr_location": place.as_cdr_location(),
             "meter_id": row["meter_id"],
             "signed_data": signed_data(*await signed_values_and_keys(db, session_id)),

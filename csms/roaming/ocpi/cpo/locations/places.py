@@ -62,6 +62,16 @@ async def place_of(db: Db, evse_id: int, site_id: int | None = None) -> Place:
     return Place(location_of(await own_party(db) or _NO_PARTY, site, [evse]), evse, evse.connectors[0])
 
 
+async def site_at(db: Db, location_id: str) -> int | None:
+    """Return the site of a published Location, or None."""
+    if not re.fullmatch(r"[1-9]\d{0,17}", location_id):
+        return None
+    site_id: int | None = await db.fetchval(
+        f"select id from sites s where id = $1 and {IS_PUBLISHED_SQL}", int(location_id)
+    )
+    return site_id
+
+
 async def evse_at(db: Db, location_id: str, evse_uid: str | None, *, published_only: bool = True) -> OwnEvse | None:
     """Return the EVSE that a peer names, or None. Without a uid, it is the Location's only EVSE.
 

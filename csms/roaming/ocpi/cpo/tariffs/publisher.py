@@ -17,10 +17,11 @@ from csms.tariffs.versions import PRICES_CHANGED, load_versions
 
 _DAYS_BACK, _DAYS_AHEAD = 1, 3  # for hourly prices
 # A grant that names no token of ours may be a guest's.
-_TERMS = """select reverse_charge, exists (
+USUAL_CURRENCY_SQL = "coalesce((select ocpi->>'currency' from tariff_versions order by id desc limit 1), 'EUR')"
+_TERMS = f"""select reverse_charge, exists (
                 select from grants where token_id is null and revoked_at is null and coalesce(valid_until > $2, true)
                                      and (level::text like '6.%' or weekly_windows::text ~ '= *6\\.')),
-                   coalesce((select ocpi->>'currency' from tariff_versions order by id desc limit 1), 'EUR')
+                   {USUAL_CURRENCY_SQL}
             from peers where id = $1"""
 
 

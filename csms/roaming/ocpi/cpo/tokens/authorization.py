@@ -11,6 +11,7 @@ from csms.authorization.tokens.spelling import token_key, without_separators
 from csms.common import logs
 from csms.db.pool import Db
 from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
+from csms.roaming.ocpi.cpo.commands.recent import commanded_card
 from csms.roaming.ocpi.cpo.locations.mapping import uid_of
 from csms.roaming.ocpi.cpo.locations.stored import EVSES_SQL
 from csms.roaming.ocpi.cpo.tokens.guests import guest_token, new_grant
@@ -37,7 +38,11 @@ class CardAuthorization:
         link, uid = await link_of(self._pool, home), without_separators(userid)
         if not link.registered:
             return [HomeAnswer(TokenStatus.NOT_HERE)]
-        if sent := await self._sent(home, uid):
+        sent = await self._sent(home, uid)
+        commanded = await commanded_card(self._pool, home.id, uid, charger_id, self._now())
+        if commanded and all(each.valid for each in sent):
+            return [self._acceptance(commanded)]
+        if sent:
             # Of a party's two tokens with one uid, a charger has read the RFID.
             cards = {each.party: each for each in sent if each.type in CARD_TYPES and link.speaks_for(each.party)}
             asking = [self._by_whitelist(link, token, charger_id) for token in cards.values()]

@@ -26,7 +26,7 @@ def guest_token(token: Token, method: AuthMethod, reference: str | None = None) 
     guest = OcpiGuest(cdr_token=token.for_cdr(), auth_method=method, authorization_reference=reference)
     is_card = token.type in CARD_TYPES
     works_offline = is_card and token.whitelist != "NEVER"
-    return GuestToken(token.contract_id, guest.as_json(), _parent_id(token), is_card, works_offline)
+    return GuestToken(token.contract_id, guest.as_json(), _parent_id(token), is_card, works_offline, str(token.party))
 
 
 def _parent_id(token: Token) -> str | None:
@@ -42,11 +42,13 @@ def new_grant(now: datetime) -> AuthorizationGrant:
 
 async def guest_of(db: Db, session_id: int) -> OcpiGuest:
     """Return who charged in a charging session of an OCPI peer's guest."""
-    query = """select s.peer_id, s.userid, coalesce(a.guest_token, s.guest_token)->'details' as details
+    query = """select s.peer_id, s.userid, coalesce(a.guest_token, s.guest_token)->'details' as details,
+                      (select max(guest_token->'details'->>'authorization_reference') from reservations
+                       where session_id = s.id)
                from sessions s left join authorizations a on a.id = s.authorization_id where s.id = $1"""
-    ((peer_id, userid, details),) = await db.fetch(query, session_id)
+    ((peer_id, userid, details, reserved_under),) = await db.fetch(query, session_id)
     if details:
-        return OcpiGuest.model_validate(details)
+        return OcpiGuest.model_validate({"authorization_reference": reserved_under} | details)
     return _never_described(await link_of(db, await peer_with_id(db, peer_id)), userid)
 
 
