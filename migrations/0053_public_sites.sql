@@ -20,8 +20,10 @@ alter table chargers
     add takes_reservations boolean,
     add equipment_read_in text;  -- the firmware that was asked for that, and for its plugs
 
-create function provider_country() returns text language sql stable set search_path from current
+create function provider_country() returns text language sql stable
     as 'select country from owners where id = 1';
+-- It reads the table itself, where the provider's row is hidden from its caller.
+do $$ begin execute format('alter function provider_country set search_path = %I, pg_temp', current_schema()); end $$;
 
 -- The eMI3 id of an EVSE that the operator has given none. The F keeps it apart from the numbers that operators use.
 create function default_evse_id(evse bigint) returns text language sql stable

@@ -31,8 +31,10 @@ class ImportedSite(SiteFields):
 SITES = Layout(
     ImportedSite,
     keys=["name"],
-    headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps|kw|kva)?", "reserve_amps": "reservea?"},
-    shapes={"voltage": CellFormat("number", "V")},
+    headings={"name": "site(name)?", "limit_amps": "(limit|(main)?fuse)(a|amps|kw|kva)?", "reserve_amps": "reservea?"}
+    | {"latitude": "lat", "longitude": "lon|lng|long", "postal_code": "postcode|zip(code)?", "city": "town"},
+    # Degrees have no thousands, so 48.401 is not in doubt as other numbers are.
+    shapes={"voltage": CellFormat("number", "V"), "latitude": CellFormat(), "longitude": CellFormat()},
 )
 
 

@@ -13,9 +13,9 @@ from csms.operations.fields import Text
 
 # Two plugs with a plus are on one EVSE, in the order of their numbers.
 Plug = Literal[
-    *("type2", "type2-cable", "type1", "ccs", "ccs1", "chademo", "ccs+chademo", "chademo+ccs", "nacs"),
-    *("schuko", "type-e", "type-g", "cee-blue", "cee-red"),
-]
+    "type2", "type2-cable", "type1", "ccs", "ccs1", "chademo", "ccs+chademo", "chademo+ccs", "nacs",
+    "schuko", "type-e", "type-g", "cee-blue", "cee-red",
+]  # fmt: skip
 EVSE_ID_SQL = "coalesce(e.public_id, default_evse_id(e.id))"
 """The eMI3 id of the EVSE `e`. It is null until the provider has a country and a party id."""
 

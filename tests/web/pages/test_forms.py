@@ -34,7 +34,9 @@ STORED = {
         {"limit_amps": "80.5", "reserve_amps": "3", "weekly": "mon-fri 07-17=70", "phases": "3", "voltage": "235"}
         | {"policy": "equal", "allowed_peak_amps": "9", "turn_minutes": "20", "mode": "manage", "tariff": "day"}
         | {"offline_sharing": "no", "timezone": "Europe/Oslo", "address": "Quay 2", "meter_seconds": "0"}
-        | {"measurands": "Current.Import,Voltage", "rename": "yard"},
+        | {"measurands": "Current.Import,Voltage", "rename": "yard", "public": "yes", "city": "Oslo", "country": "NO"}
+        | {"postal_code": "0150", "latitude": "59.913868", "longitude": "-10.752", "directions": "Gate 2"}
+        | {"parking": "on-street", "opening_hours": "mon-fri 07-17"},
     ),
     "journal datev": ({}, {"consultant": "1001", "client": "7", "fiscal_year_start": "7", "account_length": "5"}),
     "circuit set": ({"name": "garage", "site": "yard"}, {"limit_amps": "40", "reserve_amps": "2", "weekly": "sat=20"}),
@@ -49,7 +51,8 @@ STORED = {
         {"wiring": "L2,L3,L1", "shared_cap_amps": "20", "guaranteed_amps": "6", "control": "on-off", "site": "yard"}
         | {"circuit": "garage", "max_amps": "16", "dc_kw": "7.4", "min_amps": "8", "reports_supply_phases": "yes"}
         | {"note": "by the gate", "free": "yes", "local_list": "yes", "security_profile": "1", "serial_number": "S1"}
-        | {"path": "/own", "ocpp_version": "1.6", "timezone": "Europe/Paris", "pings": "yes", "meter_scale": "0.001"},
+        | {"path": "/own", "ocpp_version": "1.6", "timezone": "Europe/Paris", "pings": "yes", "meter_scale": "0.001"}
+        | {"plug": "ccs", "dc_volts": "920", "evse_id": "NO*QUA*E1"},
     ),
     "charger set-steering": (
         {"id": "CP1"},

@@ -33,7 +33,7 @@ _FORMER_EVSES = """
     order by evse->>'uid'"""
 
 
-class _Reader(NamedTuple):
+class _PeerTerms(NamedTuple):
     """What a peer's Locations depend on, besides the sites."""
 
     us: Party
@@ -48,7 +48,7 @@ class LocationPublisher:
         self._sites: dict[int, SiteFacts] = {}
         self._evses: dict[int, dict[int, EvseFacts]] = {}  # by site, also those that are not offered
         self._evse_ids: dict[int, set[int]] = {}  # by charger
-        self._readers: dict[int, _Reader] = {}  # by peer
+        self._readers: dict[int, _PeerTerms] = {}  # by peer
         self._watched: dict[int, Unsubscribe] = {}  # by charger
         self.module = Outgoing(
             "locations",
@@ -97,7 +97,7 @@ class LocationPublisher:
         for link in await registered_links(pool):
             peer_id, is_reader = link.peer.id, bool(receivers_of(link, self.module.name))
             if is_reader and not is_suspended(link):
-                reader = self._readers[peer_id] = _Reader(link.us, await tariff_ids(pool, peer_id, now))
+                reader = self._readers[peer_id] = _PeerTerms(link.us, await tariff_ids(pool, peer_id, now))
                 await self._publish(peer_id, changed if reader == old_readers.get(peer_id) else [*self._sites])
             await withdraw_others(services, self.module, {Key(str(n)) for n in self._sites if is_reader}, peer_id)
 

@@ -4,7 +4,7 @@ from csms.roaming.ocpi.cpo.locations import evse_at, place_of
 from csms.roaming.ocpi.cpo.locations.mapping import evse_of, hours_of
 from csms.roaming.ocpi.cpo.locations.stored import EvseFacts
 from tests.support.clients.wire import agree
-from tests.support.provider import PASSWORD, Refused
+from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.waiting import until
 
 BERLIN = {"public": True, "address": "Hofweg 1", "city": "Berlin", "latitude": "52,520", "longitude": 13.405}
@@ -117,3 +117,37 @@ async def test_the_life_of_a_public_site(alpha, partner, new_partner, wire, cloc
     await clock.sleep(2)
     assert (await listed())["garage 2-2"] == "REMOVED"
     assert await evse_at(alpha.db, "2", "2-2") is None
+
+
+async def test_who_is_let_in_where(alpha, partner, wire, clock):
+    async def shown():
+        return [each["publish"] for each in (await partner.call("GET", "locations", "SENDER")).data]
+
+    named = {"country_code": "FR", "party_id": "PAR", "uid": "0A0B0C0D", "type": "RFID", "contract_id": "C1"}
+    token = named | {"issuer": "Par", "valid": True, "whitelist": "ALWAYS", "last_updated": clock.stamp()}
+    partner.lists["tokens"] = [token]
+    await partner.call("PUT", "tokens", "RECEIVER", "FR/PAR/0A0B0C0D", token)
+    await alpha.yard()
+    await alpha.run("site import", file=upload("Name;Public;Address;Town;Lat;Lon\nyard;yes;Hofweg 1;Ulm;48,401;9.987"))
+    charger = await wire()
+    await clock.sleep(5)
+    assert await charger.authorize("0A0B0C0D") == "Accepted"
+
+    charger.calls.clear()
+    await alpha.run("site set", name="yard", public=False)
+    await until(lambda: charger.sent("ClearCache"), seconds=10)
+    assert await charger.authorize("0A0B0C0D") == "Invalid"
+    await alpha.run("charger set", id="CP0", free=True)
+    assert await charger.start("0A0B0C0D") == "Accepted"
+    assert await alpha.db.fetchval("select peer_id is null from sessions")
+
+    await alpha.run("owner add", name="elm")
+    site = await alpha.run("site add", name="elm", owner="elm", **BERLIN)
+    assert site["publication"] == "it is not published, because its owner takes no guests"
+    await clock.sleep(2)
+    assert await shown() == [False]
+    await alpha.run("owner set", name="elm", guests=True)
+    await until(shown, [False, True], seconds=5)
+    assert (await partner.call("GET", "locations", "SENDER", "2")).data["owner"] == {"name": "elm"}
+    await alpha.run("site remove", name="elm")
+    await until(shown, [False, False], seconds=5)
