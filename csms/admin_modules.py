@@ -42,7 +42,7 @@ _MODULES = {
     "roaming.admin": "check pairing peers reconcile roam",
     "roaming.ocpi.cpo.cdrs": "admin",
     "roaming.ispcp.admin": "join qr_codes",
-    "roaming.ocpi.admin": "locations messages registration tokens",
+    "roaming.ocpi.admin": "locations messages registration sync tokens",
     "sessions": "admin",
     "sessions.signed": "admin",
     "tariffs.admin": "day_prices hourly_prices tariffs",

@@ -58,10 +58,11 @@ create table ocpi_pulls (
     module text not null,
     objects integer not null default 0,  -- its rows in ocpi_received, or more
     registered_at timestamptz,  -- of the registration that the last full pull was under
+    parties text[],  -- those that it asked
     pulled_at timestamptz,  -- when the last complete pull began
     pulled_fully_at timestamptz,
     progress integer,  -- the objects read so far, during a pull
-    skipped integer not null default 0,
+    skipped jsonb,  -- why objects are missing, since the last full pull
     error jsonb,
     primary key (peer_id, module)
 );

@@ -10,7 +10,7 @@ MESSAGE_COLUMNS = """
     disputed_bills.doubt
     disputed_bills.reason emergency_offers.cause emergency_visits.timing events.details jobs.progress
     card_payments.problem grid_cap_inputs.problem price_series.problem invoice_mails.problem
-    ocpi_pulls.error ocpi_pushes.error ocpi_messages.problem
+    ocpi_pulls.error ocpi_pulls.skipped ocpi_pushes.error ocpi_messages.problem
     outbox.last_error pauses.reason repairs.example setups.offline_problem setups.problems webhooks.last_error"""
 # Free text is what lies below one of the first keys, except below one of the second. The rest is read by programs.
 _TEXT_KEYS, _DATA_KEYS = {"text", "values", "cause", "reason", "detail", "details"}, {"code", "time", "decimal"}

@@ -38,6 +38,7 @@ from csms.roaming.ocpi.links.hub_clients import HubClients
 from csms.roaming.ocpi.links.registration import Registration
 from csms.roaming.ocpi.links.versions import version_handlers
 from csms.roaming.ocpi.sync import Incoming, Outgoing, Pulled, Sync
+from csms.roaming.ocpi.sync.state import sync_advice
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import link_of
 from csms.roaming.ocpi.transport.server import Interface, OcpiServer
@@ -120,4 +121,5 @@ class OcpiAdapter:
 
     async def check_link(self, peer: Peer) -> LinkFindings:
         advisers: list[Adviser] = []
+        advisers.append(sync_advice)
         return await try_link(self._services, self.client, peer, advisers)

@@ -38,8 +38,6 @@ def check(module: Incoming[Model], data: object) -> Checked[Model]:
     document = parsed.as_json()
     if len(text := orjson.dumps(document)) > MAX_OBJECT_BYTES:
         raise BadValue("ocpi-answer-too-large", limit=MAX_OBJECT_BYTES // 2**20)
-    if b"\\u0000" in text.replace(b"\\\\", b""):  # PostgreSQL cannot store it
-        raise BadValue("ocpi-has-null-character")
     return Checked((str(parsed.party), *key_of(module.name, document)), parsed, text.decode())
 
 
@@ -66,6 +64,11 @@ def as_received(module: Incoming[Model], row: Row) -> Received[Model]:
     """Return a row of `ocpi_received`, of which the `id`, `peer_id` and `document` are needed."""
     parsed = module.model.model_validate(row["document"])
     return Received(row["id"], row["peer_id"], parsed.party, parsed)
+
+
+async def new_mark(db: Db) -> int:
+    """Return a mark that tells the objects which are pushed or pulled from now on from the others."""
+    return int(await db.fetchval("select nextval('ocpi_positions')"))
 
 
 class Copies(Generic[Model]):

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 _MAX_RANGES = 20
-_MAX_FAILED = 1000  # a peer that refuses more than this gets the rest by pulling
+_MAX_ASIDE = 1000  # a peer that refuses more than this gets the rest by pulling
 
 
 @dataclass
@@ -53,17 +53,20 @@ class Backlog:
 class Cursor:
     """How far a peer has been pushed a module."""
 
+    parties: list[str]  # those that it is pushed to
     binding: Backlog = field(default_factory=Backlog)
     others: Backlog = field(default_factory=Backlog)
-    failed: list[int] = field(default_factory=list)  # positions that are tried again later, so that they block no other
+    # Positions that are set aside and tried again later, so that they block no other.
+    failed: list[int] = field(default_factory=list)
+    refused: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, stored: dict[str, Any] | None) -> Self:
-        """Return the cursor that `as_json` gave, or one for which everything is still to be pushed."""
-        if stored is None:
-            return cls()
+    def of(cls, stored: dict[str, Any] | None, parties: list[str]) -> Self:
+        """Return the cursor that `as_json` gave. If a party is new, everything is still to be pushed."""
+        if stored is None or not {*parties} <= {*stored["parties"]}:
+            return cls(parties)
         binding, others = (Backlog(stored[name]["seen"], [*stored[name]["ranges"]]) for name in ("binding", "others"))
-        return cls(binding, others, [*stored["failed"]])
+        return cls(parties, binding, others, [*stored["failed"]], [*stored["refused"]])
 
     def as_json(self) -> dict[str, Any]:
         """Return it as it is stored."""
@@ -72,13 +75,30 @@ class Cursor:
     @property
     def has_failed_often(self) -> bool:
         """Whether so many have failed that the link is at fault, and what fails must stay in the backlog."""
-        return len(self.failed) > _MAX_FAILED // 10
+        return len(self.failed) > _MAX_ASIDE // 10
 
-    def take_failed(self, count: int) -> list[int]:
-        """Remove and return the positions that failed longest ago."""
-        taken, self.failed = self.failed[:count], self.failed[count:]
-        return taken
+    def set_aside(self, position: int, *, is_refused: bool) -> None:
+        """Keep a position for another try."""
+        positions = self.refused if is_refused else self.failed
+        if position not in positions:
+            positions.append(position)
+            del positions[:-_MAX_ASIDE]
 
-    def note_failed(self, positions: Sequence[int]) -> None:
-        """Keep positions for another try."""
-        self.failed = list(dict.fromkeys([*self.failed, *positions]))[-_MAX_FAILED:]
+
+@dataclass
+class Backoff:
+    """A wait that doubles with each failure in a row."""
+
+    first_seconds: float
+    longest_seconds: float
+    seconds: float = 0
+    due_at: float = 0  # by the monotonic clock
+
+    def fail(self, now: float) -> None:
+        """Wait longer than the last time."""
+        self.seconds = min(2 * self.seconds or self.first_seconds, self.longest_seconds)
+        self.due_at = now + self.seconds
+
+    def reset(self) -> None:
+        """End the wait."""
+        self.seconds = self.due_at = 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from csms.bus import Topic
+from csms.common.messages import Message
 from csms.db.pool import Connection
 from csms.roaming.ocpi.objects.types import OwnedObject, Party
 from csms.roaming.ocpi.sync.documents import Document
@@ -109,5 +110,5 @@ class Pulled:
     name: str
     # Stores a page of unchecked JSON, in which some objects may repeat, and returns why it skipped any.
     # If it raises, the pull fails and is repeated from the same time.
-    store: Callable[[Services, Link, list[Any]], Awaitable[Sequence[str]]]
+    store: Callable[[Services, Link, list[Any]], Awaitable[Sequence[Message | str]]]
     every_seconds: float = 3600

@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from csms.accounts.peers import peer_with_id
+import asyncpg
+
 from csms.common.errors import BadValue, CodedError
 from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
+from csms.common.text import printable
 from csms.roaming.ocpi.objects.types import Party
-from csms.roaming.ocpi.sync.copies import BATCH, Copies, check
+from csms.roaming.ocpi.sync.copies import BATCH, Copies, check, new_mark
+from csms.roaming.ocpi.sync.cursor import Backoff
 from csms.roaming.ocpi.sync.modules import Incoming, Pulled, is_suspended, key_of, senders_of
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import fault_in
-from csms.roaming.ocpi.transport.links import Link, link_of
+from csms.roaming.ocpi.transport.links import Link, current_link
 from csms.services import Services
 
 Pullable = Incoming[Any] | Pulled
@@ -24,7 +27,6 @@ _OVERLAP = timedelta(minutes=15)  # for a peer's clock that is behind ours, and 
 _FULL_EVERY = timedelta(days=1)
 # These lists only grow, so nothing vanishes from them, and their daily pull goes back no further than `_RECENT`.
 _RECORDS, _RECENT = ("sessions", "cdrs"), timedelta(days=35)
-_FIRST_WAIT_SECONDS = 2
 
 
 def is_pulled(link: Link, module: Pullable) -> bool:
@@ -38,18 +40,16 @@ class Tally:
     """What a pull has done."""
 
     read: int = 0
-    changed: int = 0
+    changed: int | None = 0  # None: the module stores its objects itself
     removed: int = 0
     skipped: int = 0
     first_fault: Message | str | None = None
     failure: Message | None = None
 
     @property
-    def error(self) -> Message | None:
-        """Why it failed, or else why it skipped objects."""
-        if self.failure or not self.skipped:
-            return self.failure
-        return Message("ocpi-objects-skipped", count=self.skipped, reason=self.first_fault)
+    def why_skipped(self) -> Message | None:
+        """How many objects it skipped, and what was wrong with the first."""
+        return Message("ocpi-objects-skipped", count=self.skipped, reason=self.first_fault) if self.skipped else None
 
 
 class Pull:
@@ -57,18 +57,20 @@ class Pull:
 
     def __init__(self, services: Services, client: OcpiClient, module: Pullable, link: Link) -> None:
         self._services, self._client, self._module, self._link = services, client, module, link
-        self._scope, self._tally = (module.name, link.peer.id), Tally()
+        self._scope, self._tally = (module.name, link.peer.id), Tally(changed=None if isinstance(module, Pulled) else 0)
 
     async def run(self, *, everything: bool = False) -> Tally:
         """Pull what has changed, or everything: after registration, once a day, or if that is asked for."""
         pool, began, name = self._services.pool, self._services.clock.now(), self._module.name
+        parties = [*map(str, senders_of(self._link, name))]
         (state,) = await pool.fetch(
             """insert into ocpi_pulls as p (module, peer_id, progress) values ($1, $2, 0)
                on conflict (peer_id, module) do update set progress = 0
                returning p.*, (select registered_at from ocpi_links where peer_id = $2) as registration""",
             *self._scope,
         )
-        is_first = everything or not state["pulled_at"] or state["registered_at"] != state["registration"]
+        is_known = state["pulled_at"] and state["registered_at"] == state["registration"]
+        is_first = everything or not is_known or not {*parties} <= {*state["parties"]}
         is_full = is_first or not began - _FULL_EVERY < state["pulled_fully_at"] <= began
         since = None if is_first else min(state["pulled_at"], began) - _OVERLAP
         try:
@@ -80,27 +82,21 @@ class Pull:
                 await self._read_all()
         except CodedError as error:
             self._tally.failure = error.message
+            update = "update ocpi_pulls set progress = null, error = $3 where module = $1 and peer_id = $2"
+            await pool.execute(update, *self._scope, error.message)
         else:
+            # What a full pull has skipped is still missing after a pull of the changes.
+            skipped = self._tally.why_skipped or (None if is_full else state["skipped"])
             await pool.execute(
-                """update ocpi_pulls
-                   set pulled_at = $3, registered_at = $4, pulled_fully_at = coalesce($5, pulled_fully_at)
-                   where module = $1 and peer_id = $2""",
-                *(*self._scope, began, state["registration"], began if is_full else None),
+                """update ocpi_pulls set progress = null, error = null, skipped = $3, pulled_at = $4, pulled_fully_at = $5,
+                                         registered_at = $6, parties = $7 where module = $1 and peer_id = $2""",
+                *(*self._scope, skipped, began, began if is_full else state["pulled_fully_at"]),
+                *(state["registration"], parties),
             )
-        # What a full pull has skipped is still missing after a later pull of the changes.
-        skipped = (
-            self._tally.skipped if is_full and not self._tally.failure else state["skipped"] or self._tally.skipped
-        )
-        await pool.execute(
-            """update ocpi_pulls set progress = null, skipped = $3,
-                      error = case when $3 > 0 then coalesce($4, error) else $4 end
-               where module = $1 and peer_id = $2""",
-            *(*self._scope, skipped, self._tally.error),
-        )
         return self._tally
 
     async def _read_all(self) -> None:
-        mark = await self._services.pool.fetchval("select nextval('ocpi_positions')")
+        mark = await new_mark(self._services.pool)
         await self._read(None)
         if isinstance(self._module, Incoming):
             copies = Copies(self._services, self._module, self._link)
@@ -134,13 +130,15 @@ class Pull:
                     raise BadValue("ocpi-not-their-party", party=str(checked.object.party))
                 valid.append(checked)
             except ValueError as error:
-                self._skip(fault_in(error))
+                name = data.get("id") if isinstance(data, dict) else None  # a token's is a secret, and is its `uid`
+                fault = fault_in(error)
+                self._skip(Message("error-in", place=printable(str(name))[:36], reason=fault) if name else fault)
                 with contextlib.suppress(KeyError, TypeError):  # it may have no ids either
                     party = Party(str(data["country_code"]).upper(), str(data["party_id"]).upper())
                     if "".join((*party, *(key := key_of(module.name, data)))).isprintable():
                         await copies.keep(party, key)
         if valid:
-            self._tally.changed += await copies.store(valid)
+            self._tally.changed = (self._tally.changed or 0) + await copies.store(valid)
 
     def _skip(self, fault: Message | str) -> None:
         self._tally.skipped += 1
@@ -152,19 +150,19 @@ class Puller:
 
     def __init__(self, services: Services, client: OcpiClient, module: Pullable, peer_id: int) -> None:
         self._services, self._client, self._module, self._peer_id = services, client, module, peer_id
-        self._wait = 0.0
-        # A little apart for each peer, as OCPI asks.
-        self._every_seconds = module.every_seconds * (1 - peer_id * 7 % 10 / 100)
+        self._every_seconds = module.every_seconds * (1 - peer_id * 7 % 10 / 100)  # a little apart, as OCPI asks
+        self._backoff = Backoff(2, self._every_seconds)
         self.task = PeriodicTask(f"ocpi pull of {module.name}", self._run, services.clock, every_seconds=86400)
 
     async def _run(self) -> float:
-        pool = self._services.pool
-        link = await link_of(pool, await peer_with_id(pool, self._peer_id))
-        if (
-            is_pulled(link, self._module)
-            and (await Pull(self._services, self._client, self._module, link).run()).failure
-        ):
-            self._wait = min(2 * self._wait or _FIRST_WAIT_SECONDS, self._every_seconds)
-        else:
-            self._wait = 0
-        return self._wait or self._every_seconds
+        link = await current_link(self._services.pool, self._peer_id)
+        if link and is_pulled(link, self._module):
+            try:
+                if (await Pull(self._services, self._client, self._module, link).run()).failure:
+                    self._backoff.fail(self._services.clock.monotonic())
+                    return self._backoff.seconds
+            except asyncpg.ForeignKeyViolationError:
+                if await current_link(self._services.pool, self._peer_id):  # or else the peer has just been removed
+                    raise
+        self._backoff.reset()
+        return self._every_seconds

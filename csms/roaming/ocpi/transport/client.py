@@ -1,6 +1,7 @@
 """Calling a peer, and reading its paged lists. Only the hosts that are registered for it are called."""
 
 import errno
+import re
 import uuid
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import replace
@@ -14,7 +15,6 @@ from yarl import URL
 
 from csms.common.messages import Message
 from csms.common.text import printable
-from csms.common.values import load_object
 from csms.db.secrets.vault import KeyLost
 from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
@@ -29,6 +29,8 @@ _T = TypeVar("_T", bound=OcpiObject)
 _PAGE_SIZE, _MAX_LIST = 250, 5_000_000  # objects
 _MAX_ANSWER_BYTES = 16 * 2**20
 _PAGE_SECONDS = 60
+# JSON's escapes of a backslash and of a surrogate pair, and in the group those of NUL and of half a pair.
+_ESCAPE = re.compile(r"\\(?:\\|ud[89ab]..\\ud[c-f]..|(u0000|ud[89a-f]..))", re.IGNORECASE)
 
 
 class CallFailed(PeerUnavailable):
@@ -159,15 +161,16 @@ class OcpiClient:
         """Yield a list, page by page. Where a peer's link to the next page is broken, we count the offset ourselves."""
         query = {"limit": str(_PAGE_SIZE)} | ({"date_from": timestamp(since)} if since else {})
         first, count, previous = URL(url).update_query(query), 0, None
-        next_url, follows_links = str(first), True
+        next_url, follows_links, asked = str(first), True, set[int]()
         while True:
             answer = await self.call(link, "GET", next_url, to=to, routed=routed, seconds=_PAGE_SECONDS)
             if not (page := answer.data):
                 return
             if not isinstance(page, list):
                 raise _invalid(answer.url, Message("must-be-list"))
-            if page == previous or (count := count + len(page)) > _MAX_LIST:
+            if page == previous or hash(next_url) in asked or (count := count + len(page)) > _MAX_LIST:
                 raise CallFailed(Message("ocpi-list-endless", url=answer.url, limit=_MAX_LIST))
+            asked.add(hash(next_url))
             yield (previous := page)
             total = answer.headers.get("X-Total-Count", "")
             if not answer.next_url and not (total.isdecimal() and count < int(total[:18])):
@@ -221,14 +224,22 @@ async def _read(url: str, response: aiohttp.ClientResponse) -> bytes:
     return bytes(body)
 
 
+def _load(raw: bytes) -> dict[str, Any]:
+    """Read an answer. A character that cannot be stored is replaced, so that one object does not spoil its page."""
+    text = _ESCAPE.sub(
+        lambda found: "\N{REPLACEMENT CHARACTER}" if found[1] else found[0], raw.decode(errors="replace")
+    )
+    try:
+        return body if isinstance(body := orjson.loads(text), dict) else {}
+    except ValueError:
+        return {}
+
+
 def _answer(url: str, response: aiohttp.ClientResponse, raw: bytes) -> Answer:
     if 300 <= response.status < 400:
         raise CallFailed(Message("ocpi-redirected", url=url), response.status)
     is_ok = 200 <= response.status < 300
-    try:
-        body = load_object(raw)
-    except ValueError:
-        body = {}
+    body = _load(raw)
     if not isinstance(status := body.get("status_code"), int):
         if is_ok:
             raise _invalid(url, Message("ocpi-no-envelope"))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from csms.accounts.peers import Peer, peer_with_id
 from csms.bus import Topic
-from csms.db.pool import Db
+from csms.db.pool import Db, Pool
 from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import InterfaceRole, Party
 from csms.roaming.protocol import PeerUnavailable
@@ -96,3 +96,11 @@ async def registered_links(db: Db) -> list[Link]:
     """Return every registered link, those of suspended peers included."""
     rows = await db.fetch("select peer_id from ocpi_links where registered_at is not null order by 1")
     return [await link_of(db, await peer_with_id(db, peer_id)) for (peer_id,) in rows]
+
+
+async def current_link(pool: Pool, peer_id: int) -> Link | None:
+    """Return a peer's link as it is now, unless it has ended or the peer is removed."""
+    async with pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
+        if not await db.fetchval("select registered_at from ocpi_links where peer_id = $1", peer_id):
+            return None
+        return await link_of(db, await peer_with_id(db, peer_id))
