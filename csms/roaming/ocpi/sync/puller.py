@@ -88,8 +88,8 @@ class Pull:
             # What a full pull has skipped is still missing after a pull of the changes.
             skipped = self._tally.why_skipped or (None if is_full else state["skipped"])
             await pool.execute(
-                """update ocpi_pulls set progress = null, error = null, skipped = $3, pulled_at = $4, pulled_fully_at = $5,
-                                         registered_at = $6, parties = $7 where module = $1 and peer_id = $2""",
+                """update ocpi_pulls set progress = null, error = null, skipped = $3, pulled_at = $4,
+                          pulled_fully_at = $5, registered_at = $6, parties = $7 where module = $1 and peer_id = $2""",
                 *(*self._scope, skipped, began, began if is_full else state["pulled_fully_at"]),
                 *(state["registration"], parties),
             )

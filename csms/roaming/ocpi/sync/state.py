@@ -30,7 +30,8 @@ class ModuleState(Output):
 
 async def module_states(db: Db, peer_id: int) -> list[ModuleState]:
     """Return the state of each module that has been used with a peer."""
-    counts = f"""select (select count(*) from ocpi_published o where {FOR_PEER_SQL} and not is_withdrawn) as our_objects,
+    counts = f"""select (select count(*) from ocpi_published o where {FOR_PEER_SQL} and not is_withdrawn)
+                            as our_objects,
                         (select count(*) from ocpi_received where module = $1 and peer_id = $2) as their_objects"""
     return [
         ModuleState(
