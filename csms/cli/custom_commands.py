@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -152,6 +153,25 @@ def _check_link(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
     return check
 
 
+def _pull(spec: CommandSpec, fields: Record, _flags: Record) -> Any:
+    """Show how many objects have been read, while the server pulls."""
+    path, rest = path_for(spec, fields)
+    states, done = path_for(manifest()["commands"]["peer modules"], {"id": fields["id"]})[0], threading.Event()
+
+    def watch() -> None:
+        with contextlib.suppress(Failure):
+            while not done.wait(_REFRESH_SECONDS):
+                if read := [each for each in client().rows(states, {}) if each["read_so_far"]]:
+                    progress.begin(", ".join(f"{each['module']}: {each['read_so_far']:,}" for each in read))
+
+    with Progress("Waiting for the peer") as progress:
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            return client().request(spec["method"], path, rest)
+        finally:
+            done.set()
+
+
 def _recover_books(spec: CommandSpec, fields: Record, flags: Record) -> Any:
     entered = call(spec, fields)
     if entered and not flags["as_json"]:
@@ -247,6 +267,7 @@ CUSTOM_COMMANDS = {
     "invoice print": _DOWNLOAD._replace(run=_print_invoice),
     "month close": CustomCommand(_close_month),
     "peer check": CustomCommand(_check_link),
+    "peer pull": CustomCommand(_pull),
     "peer recover": CustomCommand(_recover_books),
     "site watch": CustomCommand(_watch_site),
     "statement": CustomCommand(_show_statement, _file_option("--page", "Save it for printing, one sheet per driver.")),

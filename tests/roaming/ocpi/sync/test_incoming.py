@@ -92,12 +92,17 @@ async def test_pulls_keep_our_copy_whole(modules, alpha, new_partner, clock):
 
     partner = await new_partner(registered=False)
     partner.page_size, modules.before_storing_cdrs = 2, unavailable
-    bad = [theirs(id="X", price="dear"), theirs(id="Y", party_id="OTH"), theirs(id="Z\0"), {"id": None}]
-    partner.lists = {"locations": [theirs(id="A"), *bad, theirs(id="B"), theirs(id="C")], "cdrs": [theirs(id="R")]}
+    bad = [theirs(id="X", price="dear"), theirs(id="Y", party_id="OTH"), {"id": None}]
+    partner.lists = {
+        "locations": [theirs(id="A"), *bad, theirs(id="B", name="\0 \ud83d \\u0000 \U0001f697"), theirs(id="C")],
+        "cdrs": [theirs(id="R")],
+    }
     await partner.register()
     await clock.sleep(1)
     assert await known() == [*"ABC"]
-    assert "skipped: 4. The first: X: price" in (await state("locations"))["error"]
+    (stored,) = await received(alpha.db, modules.theirs["locations"], "b")
+    assert stored.object.name == "\ufffd \ufffd \\u0000 \U0001f697"
+    assert "skipped: 3. The first: X: price" in (await state("locations"))["error"]
     assert ((await state("cdrs"))["last_pull"], modules.cdrs) == (None, [])
     modules.before_storing_cdrs = lambda: None
     await until(lambda: modules.cdrs)
