@@ -77,7 +77,7 @@ class Outgoing:
     is_binding: Callable[[Document], bool] = lambda _: False
     # The last state of an object that is withdrawn. Without one, it is deleted at the peer.
     withdrawn_as: Callable[[Document], Document] | None = None
-    # Gets the versions before and after a change. Without a result, the whole object is PUT.
+    # Gets the versions before and after a change. With no PATCHes, the whole object is PUT.
     patch: Callable[[Document, Document], Sequence[Patch]] | None = None
 
 

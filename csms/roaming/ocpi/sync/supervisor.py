@@ -64,7 +64,7 @@ class Sync(PeriodicTask):
         for peer_id, registered_at in rows:
             if registered_at and (link := await current_link(pool, peer_id)):
                 # A worker starts afresh, with no wait, when any of this changes.
-                parties = (*link.with_role("HUB"),) or (*link.parties.items(),)
+                parties = link.hub or frozenset(link.parties.items())
                 links[peer_id, registered_at, link.peer.state, parties, *link.endpoints.items()] = link
         wanted = self._work_for(links) | {
             ("ended", peer_id): functools.partial(self._forget, peer_id) for peer_id, since in rows if not since

@@ -18,7 +18,7 @@ class Anything(OwnedObject):
 
 def _status_patch(old, new):
     changed = [evse for evse in new.get("evses", ()) if evse not in old["evses"]]
-    return Patch([changed[0]["uid"]], {"status": changed[0]["status"]}) if len(changed) == 1 else None
+    return [Patch([evse["uid"]], {"status": evse["status"]}) for evse in changed]
 
 
 class Modules:
