@@ -29,7 +29,10 @@ async def add_peer(ctx: Context, new: NewPeer) -> PeerView:
 
 
 @operation(
-    "peer list", "GET /peers", Role.VIEWER, columns=["id", "protocol", "state", "url", "parties", "legal_name", "invoicing"]
+    "peer list",
+    "GET /peers",
+    Role.VIEWER,
+    columns=["id", "protocol", "state", "url", "parties", "legal_name", "invoicing"],
 )
 async def list_peers(ctx: Context, _: NoInput) -> list[PeerView]:
     """List the providers that we roam with."""

@@ -36,6 +36,8 @@ _FIRST = {
     "journal set": "owner account number vat code",
     "owner add": f"name {_SELLER_FIELDS} share fee",
     "owner set": f"name {_SELLER_FIELDS} share fee",
+    "peer invite": "id url protocol",
+    "peer register": "id versions_url token",
     "provider set": f"owner {_SELLER_FIELDS} creditor_id party_id timezone",
 }
 
