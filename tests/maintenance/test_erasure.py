@@ -86,7 +86,7 @@ async def test_every_json_column_is_searched_or_holds_no_message(alpha):
         bank_entries.marks bank_entry_details.details
         audit_entries.details away_charges.prices bills.document chargers.learnt_habits chargers.told_habits
         disputed_bills.document grants.weekly_windows held_limits.periods invoices.parties invoices.totals
-        local_lists.entries settlements.document
+        local_lists.entries settlements.document ocpi_links.endpoints
         meters.config outbox.body peer_replies.reply readings.other_samples setups.id_style setups.list_entries
         setups.switches tariff_versions.ocpi tariff_versions.terms grid_caps.drawn grid_cap_inputs.config
         authorizations.quoted_tariff evses.recent_states sessions.states meter_quarters.last_sample"""

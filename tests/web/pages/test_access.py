@@ -21,6 +21,7 @@ LEAD_ELSEWHERE += ("/do/site.savings",)
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/prices/", "/alerts/", "/chargers/{key}/log")
 ABSENT += ("/owners/", "/sessions/{key}/signed", "/debits/", "/settlements/", "/visits/")
 AFTER_CLOSING = [f"/months/{{month}}/{name}" for name in ("journal", "datev", "rent")]
+ONLY_FOR_OCPI = ["/peers/{key}/messages"]
 OPEN_TO_ALL = {
     "/me/manifest.json",
     "/sign-in",
@@ -86,6 +87,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs |= {"/drivers/{key}/export": "admin", "/sessions/{key}/signed": "operator", "/debits/{key}/file": "finance"}
     needs |= {"/months/{month}": "viewer"} | dict.fromkeys(AFTER_CLOSING, "finance")
     needs |= {"/chargers/{key}/service": "viewer", "/chargers/{key}/log": "operator", "/firmware/install": "operator"}
+    needs |= dict.fromkeys(ONLY_FOR_OCPI, "operator")
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
     changing = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
     for role in ("admin", "operator", "finance", "viewer"):
@@ -96,7 +98,7 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
         for route in routes:
             page = await visitor.get(path_of(route))
             fine = 404 if route.path.startswith(ABSENT) else 303 if route.path in LEAD_ELSEWHERE else 200
-            fine = 409 if route.path in AFTER_CLOSING else fine
+            fine = 409 if route.path in (*AFTER_CLOSING, *ONLY_FOR_OCPI) else fine
             assert page.status == (fine if needs[route.path] in allowed else 403), (role, route.path)
             offered = [found[1] for link in page.links if (found := re.match(r"/do/([\w.-]+)", link))]
             assert {each.replace(".", " ") for each in offered} <= usable, (role, route.path)

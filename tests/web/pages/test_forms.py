@@ -27,7 +27,7 @@ STORED = {
         {},
         {"name": "Quay", "legal_name": "Quay AS", "address": "Quay 1", "vat_id": "NO1", "vat": "25"}
         | {"payment_details": "NO93", "timezone": "Asia/Tokyo", "language": "nb", "country": "NO", "payment_days": "20"}
-        | {"iban": "NO9386011117947", "creditor_id": "DE98ZZZ09999999999"},
+        | {"iban": "NO9386011117947", "creditor_id": "DE98ZZZ09999999999", "party_id": "QAY"},
     ),
     "site set": (
         {"name": "yard"},

@@ -20,7 +20,7 @@ from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.links import Link
-from csms.roaming.ocpi.transport.message_log import Exchange, MessageLog
+from csms.roaming.ocpi.transport.message_log import Exchange, LinkLog
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
@@ -81,7 +81,7 @@ class OcpiClient:
     """Sends requests with a link's token and the headers that OCPI asks for."""
 
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
-        self._services, self._http, self._log = services, http, MessageLog(services)
+        self._services, self._http, self._log = services, http, LinkLog(services)
 
     async def call(
         self,

@@ -65,7 +65,7 @@ class MaskedExchange(NamedTuple):
     problem: Message | None
 
 
-class MessageLog:
+class LinkLog:
     """Stores exchanges. In a flood it passes over most of them, so that a long list costs next to nothing."""
 
     def __init__(self, services: Services) -> None:

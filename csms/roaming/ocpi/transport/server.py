@@ -25,7 +25,7 @@ from csms.roaming.ocpi.objects.types import DateTime, InterfaceRole, OcpiObject,
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.envelope import CORRELATION_ID, REQUEST_ID, VERSION, Status
 from csms.roaming.ocpi.transport.links import Link, link_of
-from csms.roaming.ocpi.transport.message_log import Exchange, MessageLog
+from csms.roaming.ocpi.transport.message_log import Exchange, LinkLog
 from csms.services import Services
 
 _T = TypeVar("_T", bound=OcpiObject)
@@ -63,7 +63,7 @@ class Reply(NamedTuple):
     message: Message | None = None
 
 
-class PageRequest(OcpiObject):
+class ListRange(OcpiObject):
     """The part of a list that a peer asks for. `date_from` is inclusive, and `date_to` is not."""
 
     date_from: DateTime | None = None
@@ -110,9 +110,9 @@ class Call:
             raise OcpiError(Status.CLIENT_ERROR, "ocpi-not-your-party", http=HTTPStatus.NOT_FOUND, party=str(party))
         return party
 
-    def page(self) -> PageRequest:
+    def page(self) -> ListRange:
         """Return the paging parameters, with the limit brought down to ours."""
-        page = parse(PageRequest, {name: value for name, value in self.request.query.items() if value})
+        page = parse(ListRange, {name: value for name, value in self.request.query.items() if value})
         return page.changed(limit=min(page.limit, MAX_PAGE))
 
     def paged(self, objects: Sequence[Any], total: int, **onward: str) -> Reply:
@@ -165,7 +165,7 @@ class OcpiServer:
     """Turns handlers into HTTP routes."""
 
     def __init__(self, services: Services) -> None:
-        self._services, self._log = services, MessageLog(services)
+        self._services, self._log = services, LinkLog(services)
 
     def routes(self, interfaces: Sequence[Interface], versions: Mapping[str, Handler]) -> list[web.RouteDef]:
         """Return all routes under /ocpi. `versions` has the handlers of the versions module, by path."""
