@@ -4,7 +4,8 @@
 `ispcp`, and everything else here is the same for all of them:
 
 - As the host (CPO): `guest_authorization` asks a guest's home, `guest_commands` acts on what the home asks, and
-  `priority_lookup` asks the priority authorities.
+  `priority_lookup` asks the priority authorities. `guest_evses` finds the EVSE that a command may have, and
+  `guest_reservations` keeps one.
 - As the home (eMSP): `emsp_authorization` answers for our drivers, `driver_commands` starts and stops their charging,
   and `blocked_tokens` stops it once their token is blocked.
 - As both: `settlement` delivers billing's invoices and payments.
