@@ -32,7 +32,7 @@ class PendingMessage(Output):
     to: str
     kind: str
     invoice: str | None
-    billid: str | None = Field(description="The id of a CDR.")
+    cdr: str | None
     amount: Money | None
     currency: str | None
     since: datetime
@@ -51,14 +51,14 @@ async def check_peer(ctx: Context, one: OnePeer) -> LinkCheck:
     "outbox list",
     "GET /outbox",
     Role.VIEWER,
-    columns=["to", "kind", "invoice", "billid", "since", "attempts", "next_at", "why"],
+    columns=["to", "kind", "invoice", "cdr", "since", "attempts", "next_at", "why"],
 )
 async def list_outbox(ctx: Context, _: NoInput) -> list[PendingMessage]:
     """List the oldest 1,000 messages that wait to be delivered, and why. Each is tried again until it is answered."""
     rows = await ctx.db.fetch(
         """select o.id, coalesce(p.provider_id, o.lane) as to, o.kind, o.body->'request'->>'invoiceid' as invoice,
                   o.body->'request'->>'amount' as amount, o.body->'request'->>'currency' as currency,
-                  o.body->'request'->>'billid' as billid, o.posted_at as since, o.attempts, o.due_at as next_at,
+                  o.body->'request'->>'billid' as cdr, o.posted_at as since, o.attempts, o.due_at as next_at,
                   o.last_error
            from outbox o left join peers p on p.id::text = o.body->>'peer_id' order by o.id limit 1000"""
     )

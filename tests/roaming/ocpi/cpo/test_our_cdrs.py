@@ -65,7 +65,7 @@ async def test_from_a_signed_charge_over_a_correction_to_a_paid_invoice(alpha, p
         ("End", samples[1]["value"]),
     ]
     assert partner.asked("POST", "cdrs")[0].headers["OCPI-to-party-id"] == "PAR"
-    assert first["id"] in await alpha.column("outbox list", "billid")
+    assert first["id"] in await alpha.column("outbox list", "cdr")
     assert await alpha.column("invoice list", "state") == ["open"]
 
     await alpha.run("session correct", id=1, kwh=3)
