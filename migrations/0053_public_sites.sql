@@ -6,7 +6,7 @@ alter table sites
     add country text,  -- null: the provider's
     add directions text,
     add parking text,
-    add opening_hours text[] not null default '{}';
+    add opening_times text[] not null default '{}';
 
 alter table evses
     add plug text,  -- the operator's word, which counts before the charger's

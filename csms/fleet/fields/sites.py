@@ -122,7 +122,7 @@ class Site(Output):
     longitude: float | None
     directions: str | None
     parking: Parking | None
-    opening_hours: list[str]
+    opening_times: list[str]
     meter_seconds: int | None
     measurands: list[str] | None
     chargers: int

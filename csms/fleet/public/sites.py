@@ -24,7 +24,7 @@ IS_OFFERED_SQL = "(c.state <> 'retired' and not exists (select from bays where e
 _PUBLIC_ONLY_PEERS = "from peers where protocol = 'ocpi'"
 LOCATION_SQL = f"""
     s.public, s.city, s.postal_code, s.country, s.latitude, s.longitude, s.directions, s.parking,
-    s.opening_hours, s.id, case when s.public then {_TAKES_GUESTS_SQL} end as takes_guests,
+    s.opening_times, s.id, case when s.public then {_TAKES_GUESTS_SQL} end as takes_guests,
     array(select provider_id {_PUBLIC_ONLY_PEERS} and state = 'active' order by 1) as peers,
     (select count(*) from circuits k join chargers c on c.circuit_id = k.id join evses e on e.charger_id = c.id
      where s.public and k.site_id = s.id and {IS_OFFERED_SQL}) as offered"""
@@ -72,7 +72,7 @@ class SiteLocation(Input):
     )
     directions: Text | None = Field(None, description="How a driver finds the chargers.")
     parking: Literal[Parking, ""] | None = Field(None, description="Where the cars park.")
-    opening_hours: Annotated[Names, AfterValidator(_windows)] | None = Field(
+    opening_times: Annotated[Names, AfterValidator(_windows)] | None = Field(
         None, description="When drivers are told that it is open, such as 'mon-fri 07:00-19:00'."
     )
 

@@ -36,7 +36,7 @@ STORED = {
         | {"offline_sharing": "no", "timezone": "Europe/Oslo", "address": "Quay 2", "meter_seconds": "0"}
         | {"measurands": "Current.Import,Voltage", "rename": "yard", "public": "yes", "city": "Oslo", "country": "NO"}
         | {"postal_code": "0150", "latitude": "59.913868", "longitude": "-10.752", "directions": "Gate 2"}
-        | {"parking": "on-street", "opening_hours": "mon-fri 07-17"},
+        | {"parking": "on-street", "opening_times": "mon-fri 07-17"},
     ),
     "journal datev": ({}, {"consultant": "1001", "client": "7", "fiscal_year_start": "7", "account_length": "5"}),
     "circuit set": ({"name": "garage", "site": "yard"}, {"limit_amps": "40", "reserve_amps": "2", "weekly": "sat=20"}),

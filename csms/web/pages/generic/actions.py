@@ -12,6 +12,7 @@ from aiohttp.helpers import content_disposition_header
 from csms.common.errors import Failure, Forbidden, NotFound
 from csms.operations.declare import Download, Operation, Removed
 from csms.operations.fields import valid_zone
+from csms.operations.pagination import ListQuery
 from csms.web.files import send_file
 from csms.web.pages.framework import addresses, forms
 from csms.web.pages.framework.cells import as_data
@@ -143,6 +144,7 @@ async def _result_page(
     if isinstance(result, Download):
         return await (send_printable(result) if result.name.endswith(".html") else send_file(ctx.request, result))
     shown = {"result": as_data(result), "columns": operation.columns, "more": getattr(result, "next", None), "done": ""}
+    shown["is_searched"] = issubclass(operation.input, ListQuery)
     if "dry_run" in operation.input.model_fields:  # its times are shown in the zone that they were read in
         own = ctx.text("timezone").strip()
         shown["zone"] = ZoneInfo(valid_zone(own)) if own else await local_zone(ctx, operation, {})

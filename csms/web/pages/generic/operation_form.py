@@ -27,6 +27,7 @@ _ORDER = {name: place for place, name in enumerate(_COMMON_FIELDS.split())}
 _RARE = {("charger set", "timezone"), ("site add", "address"), ("site set", "address"), ("tariff add", "from")}
 _RARE |= {("site set", "meter_seconds"), ("charger set-steering", "most_periods"), ("prices add", "url")}
 _RARE |= {("checkout connect", "url"), ("checkout connect", "payment_provider")}
+_RARE |= {("site set", "latitude"), ("site set", "longitude"), ("site set", "opening_times")}
 _SELLER_FIELDS = "legal_name address country vat_id vat iban"
 # These forms have their own choice of what to show first.
 _FIRST = {

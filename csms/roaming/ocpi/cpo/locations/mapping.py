@@ -68,7 +68,7 @@ def location_of(us: Party, site: SiteFacts, evses: Sequence[Evse]) -> Location:
         operator=BusinessDetails(name=site.operator[:100]),
         owner=BusinessDetails(name=site.owner[:100]) if site.owner else None,
         time_zone=site.timezone,
-        opening_times=hours_of(site.opening_hours),
+        opening_times=hours_of(site.opening_times),
         last_updated=UNSTAMPED,
         evses=[*evses],
     )

@@ -33,7 +33,7 @@ class SiteFacts(NamedTuple):
     directions: str | None
     language: str
     parking: str | None
-    opening_hours: list[str]
+    opening_times: list[str]
     operator: str
     owner: str | None
 
@@ -70,7 +70,7 @@ async def read_sites(db: Db, only: int | None = None) -> list[SiteFacts]:
         select coalesce(s.id, {NO_SITE}), coalesce({IS_PUBLISHED_SQL}, false), coalesce(s.name, provider_name()),
                s.address, s.city, s.postal_code, coalesce(s.country, provider_country()), s.latitude, s.longitude,
                coalesce(s.timezone, provider_zone()), s.directions, provider_language(), s.parking,
-               coalesce(s.opening_hours, '{{}}'), provider_name(), seller_name(nullif(s.owner_id, {PROVIDER}))
+               coalesce(s.opening_times, '{{}}'), provider_name(), seller_name(nullif(s.owner_id, {PROVIDER}))
         from {among}"""
     return [SiteFacts(*row) for row in await db.fetch(query, *([] if only is None else [only]))]
 
