@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from csms.billing.parties import how_to_complete, missing_flags
-from csms.billing.roaming_sessions import open_authorizations
+from csms.billing.roaming_sessions import unstopped_charges
 from csms.common.messages import Message
 from csms.db.pool import Db
 from csms.events.alert_types import AlertKey, AlertType
@@ -21,9 +21,8 @@ async def billing_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     found = await _disputes(db) | await _zones(db) | await _tariffs(db, now) | await _details(db, seller)
     if failed := await db.fetchval(_FAILED_DOCUMENT):
         found[AlertType.PDF_FAILS, "provider"] = Message("invoice-pdf-fails", invoice=failed)
-    for each in await open_authorizations(db, now, only_unstopped=True):
-        subject = f"authorization {each.id} at {each.peer}"
-        found[AlertType.REFUSED_AT_PEER, subject] = Message("refused-token-charging-at-peer", peer=each.peer)
+    for name, peer in await unstopped_charges(db, now):
+        found[AlertType.REFUSED_AT_PEER, f"{name} at {peer}"] = Message("refused-token-charging-at-peer", peer=peer)
     return found
 
 

@@ -11,12 +11,13 @@ from csms.authorization.reservations import reserving_tokens
 from csms.authorization.tokens.local import decide_own, tokens_held_by
 from csms.authorization.tokens.spelling import token_key
 from csms.common.errors import Conflict, NotFound
+from csms.db.pool import Row
 from csms.driver_portal.away import record_away
 from csms.fleet.lookup import Charger, find_charger, lookup_charger
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, Printable, Unaudited, Worded
 from csms.roaming.admin.roam import RoamingResult, commands_for, prices_in, read_code, result_of
-from csms.roaming.protocol import ScannedCharger
+from csms.roaming.protocol import ListedCharger, ScannedCharger
 from csms.sessions.remote import ConnectorUse, Hindrance, RefusalCause
 
 # To being accepted.
@@ -41,6 +42,8 @@ class MyConnector(Output):
     obstacle: RefusalCause | None = Field(description="Why they cannot start it now.")
     prices: Worded | None = None
     has_tariff: bool = Field(False, description="With no prices, its tariff has terms that we cannot put into words.")
+    plug: str | None = None
+    power_w: int | None = None
 
 
 class MyQuote(Output):
@@ -52,6 +55,9 @@ class MyQuote(Output):
     chosen: MyConnector | None = Field(description="The connector that would start. Without it, one must be chosen.")
     connectors: list[MyConnector] = Field(description="It is empty if a peer does not list them.")
     cards: list[str] = Field(description="The cards that are valid there.")
+    address: str | None = None
+    can_start: bool = Field(True, description="Whether a phone can start it.")
+    can_reserve: bool = False
 
 
 @operation("my quote", "GET /me/quote", Role.DRIVER)
@@ -64,6 +70,8 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
     number = number or (next(iter(uses)) if len(uses) == 1 else None)
 
     async def connector(each: int) -> MyConnector:
+        if place.listed and each in place.listed.connectors:
+            return listed_connector(place.listed, each)
         state = uses.get(each, "unknown")
         if cards[0].emergency and state in ("bay", "reserved"):  # a peer does not know the level before the start
             state = "unknown"
@@ -83,7 +91,17 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
         chosen=found[number] if number else None,
         connectors=[found[each] for each in sorted(uses)],
         cards=[card.userid for card in cards],
+        address=place.listed.address if place.listed else None,
+        can_start=not place.listed or "start" in place.listed.offers,
+        can_reserve=bool(place.listed and "reserve" in place.listed.offers and place.listed.use in ("free", "unknown")),
     )
+
+
+def listed_connector(charger: ListedCharger, number: int) -> MyConnector:
+    """Return a connector as its host has listed it. Its state is no obstacle, since only the host knows for sure."""
+    plug, power_w, tariff = charger.connectors[number]
+    terms = {"prices": prices_in(tariff), "has_tariff": bool(tariff), "plug": plug, "power_w": power_w}
+    return MyConnector(number=number, state=charger.use, obstacle=None, **terms)
 
 
 @operation("my start", "POST /me/starts", Role.DRIVER, calls_external=True)
@@ -91,9 +109,25 @@ async def start(ctx: Context, scan: MyScan) -> RoamingResult:
     """Start a charger."""
     place, (card, *_) = await _read_scan(ctx, scan)
     started = await commands_for(ctx, card.userid).act("start", place)
-    if place.host:
+    if place.host and not started.is_reported:
         await record_away(ctx, place.host, place.charger, card, started)
     return result_of(ctx, place, started)
+
+
+@operation("my reserve", "POST /me/reservations", Role.DRIVER, calls_external=True)
+async def reserve(ctx: Context, scan: MyScan) -> RoamingResult:
+    """Reserve a peer's charger. I can hold one at a time."""
+    place, (card, *_) = await _read_scan(ctx, scan)
+    if await _reservations(ctx):
+        raise Conflict("advice-one-reservation")
+    return result_of(ctx, place, await commands_for(ctx, card.userid).act("reserve", place))
+
+
+async def _reservations(ctx: Context) -> list[Row]:
+    """Return the reservations that the caller has, or is getting, at peers."""
+    query = """select peer_id, cpid, token_id from away_charges where driver_id = $1 and reserved_until > $2
+               and not hidden and (progress = 'reserved' or progress = 'waiting' and due_at > $2)"""
+    return await ctx.db.fetch(query, ctx.principal.id, ctx.now)
 
 
 async def _read_scan(ctx: Context, scan: MyScan) -> tuple[ScannedCharger, list[Decision]]:
@@ -102,22 +136,29 @@ async def _read_scan(ctx: Context, scan: MyScan) -> tuple[ScannedCharger, list[D
     One that has reserved the connector comes first.
     """
     is_ours = await lookup_charger(ctx.db, scan.code)
-    place = await read_code(ctx, f"{ctx.services.provider_id}*{scan.code}" if is_ours else scan.code, scan.connector)
+    code, held = f"{ctx.services.provider_id}*{scan.code}" if is_ours else scan.code, await own_cards(ctx)
+    place = await read_code(ctx, code, scan.connector, held)
     if place.host:
-        return place, await _accepted_cards(ctx, scan.card, None)
+        cards = await _accepted_cards(ctx, held, scan.card, None)
+        reserved = await _reservations(ctx) if place.listed else []
+        here = [token_id for peer_id, cpid, token_id in reserved if (peer_id, cpid) == (place.host.id, place.charger)]
+        return place, sorted(cards, key=lambda card: card.token_id not in here)
     charger = await find_charger(ctx.db, place.charger)
     if charger.state == "retired":
         raise NotFound("no-such-charger", id=charger.ocpp_id)
-    cards = await _accepted_cards(ctx, scan.card, charger)
+    cards = await _accepted_cards(ctx, held, scan.card, charger)
     reserving = await reserving_tokens(ctx.db, charger.id, place.connector, ctx.now)
     return place._replace(charger=charger.ocpp_id), sorted(cards, key=lambda card: card.token_id not in reserving)
 
 
-async def _accepted_cards(ctx: Context, chosen: str | None, charger: Charger | None) -> list[Decision]:
+async def own_cards(ctx: Context) -> list[str]:
+    """Return the ids of the caller's tokens that a phone can use."""
+    held = await tokens_held_by(ctx.db, ctx.principal.id, ctx.now)
+    return [each["uid"] for each in held if each["kind"] != "vehicle"]
+
+
+async def _accepted_cards(ctx: Context, held: list[str], chosen: str | None, charger: Charger | None) -> list[Decision]:
     """Return the caller's cards that are accepted at our charger, or at a peer's. If none is, say why not."""
-    held = [
-        each["uid"] for each in await tokens_held_by(ctx.db, ctx.principal.id, ctx.now) if each["kind"] != "vehicle"
-    ]
     wanted = [(uid, charger.site_id if charger else None) for uid in held if token_key(chosen or uid) == token_key(uid)]
     decisions = await decide_own(ctx.db, wanted, ctx.now)
     if accepted := [decision for decision in decisions if decision.accepted]:

@@ -6,6 +6,7 @@ from csms.authorization.decision import TokenStatus
 from csms.common.errors import Failure
 from csms.common.messages import Message
 from csms.roaming.protocol import PeerUnavailable
+from csms.roaming.reported_charges import Setback
 from csms.sessions.remote import RefusalCause, RemoteRefused
 
 _BY_CAUSE: dict[RefusalCause | None, str] = {
@@ -37,6 +38,8 @@ _BY_CODE = {
     "no-such-charger": "advice-bad-code",
     "peer-knows-no-such-charger": "advice-bad-code",
     "not-our-peer": "advice-no-agreement",
+    "roaming-not-offered": "advice-not-offered",
+    "peer-knows-no-such-car": "advice-already-ended",
     "peer-not-active": "advice-no-agreement",
     "connector-needed": "advice-choose-connector",
     "session-already-ended": "advice-already-ended",
@@ -64,10 +67,30 @@ def start_advice(failure: Failure, provider: str) -> Message:
     return Message(code, provider=provider) if code else message
 
 
+def reserve_advice(failure: Failure, provider: str) -> Message:
+    """Return what a driver can do about a failed reservation."""
+    if isinstance(failure, RemoteRefused | PeerUnavailable) or failure.message.code == "roaming-not-offered":
+        return Message("advice-not-reserved")
+    return start_advice(failure, provider)
+
+
+def setback_advice(setback: Setback | None, provider: str, *, is_reservation: bool) -> Message | None:
+    """Return what a driver can do about a start or a reservation that has come to nothing at the peer `provider`."""
+    if setback == "cancelled":
+        return Message("advice-reservation-cancelled", provider=provider)
+    if is_reservation:
+        return Message("advice-not-reserved")
+    if setback == "not-offered":
+        return Message("advice-not-offered")
+    return advice_for_cause(setback, provider) if setback else None
+
+
 def stop_advice(failure: Failure, provider: str) -> Message:
     """Return what a driver can do about a failed stop."""
     if isinstance(failure, RemoteRefused):
         return Message("advice-stop-offline" if failure.cause == "offline" else "advice-stop-failed")
+    if failure.message.code == "roaming-not-offered":
+        return Message("advice-stop-failed")
     if isinstance(failure, PeerUnavailable):
         return Message("advice-stop-peer-silent")
     return start_advice(failure, provider)

@@ -7,6 +7,6 @@
   `priority_lookup` asks the priority authorities. `guest_evses` finds the EVSE that a command may have, and
   `guest_reservations` keeps one.
 - As the home (eMSP): `emsp_authorization` answers for our drivers, `driver_commands` starts and stops their charging,
-  and `blocked_tokens` stops it once their token is blocked.
+  `reported_charges` follows it where the host reports it, and `blocked_tokens` stops it once their token is blocked.
 - As both: `settlement` delivers billing's invoices and payments.
 """

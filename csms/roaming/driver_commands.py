@@ -6,9 +6,10 @@ from csms.accounts.peers import Peer
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.tokens.local import decide_own
 from csms.common.errors import Conflict, NotFound
+from csms.common.messages import Message
 from csms.fleet.lookup import find_charger
 from csms.roaming.emsp_authorization import authorize_own_driver, store_quote
-from csms.roaming.protocol import Action, CommandReply, Progress, RoamingCommand, ScannedCharger
+from csms.roaming.protocol import CommandReply, DriverAction, Progress, RoamingCommand, ScannedCharger
 from csms.roaming.registry import Protocols
 from csms.services import Services
 from csms.sessions.remote import (
@@ -31,6 +32,16 @@ class CommandDone(NamedTuple):
     connectors: dict[int, ConnectorUse]  # after a quote, unless a peer does not list them
     authid: str | None = None  # of a start at a peer's
     progress: Progress | None = None  # of that start, if the peer will tell us how it goes on
+    is_pending: bool = False
+    is_reported: bool = False
+
+
+class HostRefused(RemoteRefused):
+    """A peer has refused a command. `note` is what it said in its own words."""
+
+    def __init__(self, message: Message, reply: CommandReply) -> None:
+        super().__init__(message, cause=reply.cause)
+        self.note = reply.note
 
 
 class DriverCommands:
@@ -40,12 +51,14 @@ class DriverCommands:
         self._services, self._pool = services, services.pool
         self._authorizer, self._protocols, self._uid = authorizer, protocols, uid
 
-    async def act(self, action: Action, place: ScannedCharger) -> CommandDone:
-        """Quote, start or stop. Only a charger that is known to have one connector starts without a number."""
+    async def act(self, action: DriverAction, place: ScannedCharger) -> CommandDone:
+        """Carry out a command. Only a charger that is known to have one connector starts without a number."""
+        if action not in ("quote", "stop", *(place.listed.offers if place.listed else ["start"])):
+            raise Conflict("roaming-not-offered")
         if action == "start" and place.connector is None:
             place = place._replace(connector=only_connector(await self.connectors(place)))
         if place.host:
-            return await self._at_peer(action, place.host, place.charger, place.connector or 1)
+            return await self._at_peer(action, place.host, place)
         return await self._at_own(action, place.charger, place.connector)
 
     async def connectors(self, place: ScannedCharger) -> dict[int, ConnectorUse]:
@@ -57,7 +70,7 @@ class DriverCommands:
                 raise
             return {}  # the peer may have meant only its first connector
 
-    async def _at_own(self, action: Action, ocpp_id: str, connector: int | None) -> CommandDone:
+    async def _at_own(self, action: DriverAction, ocpp_id: str, connector: int | None) -> CommandDone:
         charger, now = await find_charger(self._pool, ocpp_id), self._services.clock.now()
         if action == "stop":
             stopped = await stop_remotely(self._services, charger, connector, None, self._uid)
@@ -78,13 +91,18 @@ class DriverCommands:
         uses = await connector_uses(self._services, self._authorizer, charger, decision) if action == "quote" else {}
         return CommandDone(connector, tariff.as_json() if tariff else None, uses)
 
-    async def _at_peer(self, action: Action, host: Peer, cpid: str, connector: int) -> CommandDone:
-        command = RoamingCommand(action, self._uid, cpid, connector)
-        if host.state != "active" and action != "stop":
+    async def _at_peer(self, action: DriverAction, host: Peer, place: ScannedCharger) -> CommandDone:
+        listed = place.listed.connectors if place.listed else {}
+        connector = place.connector or min(listed, default=1)
+        command = RoamingCommand(action, self._uid, place.charger, connector)
+        if host.state != "active" and action not in ("stop", "unlock"):
             raise Conflict("peer-not-active", peer=host.provider_id, state=host.state)
-        if action == "start":
+        if action in ("start", "reserve"):
+            if listed and connector not in listed:
+                raise refusal(place.charger, connector, "no-connector")
+            tariff = listed[connector].tariff if listed else None
             decision = await self._authorizer.decide_for_host(self._uid)
-            answer = await authorize_own_driver(self._pool, host, decision, self._services.clock.now())
+            answer = await authorize_own_driver(self._pool, host, decision, self._services.clock.now(), tariff)
             if answer.grant is None:
                 raise Conflict("roaming-token-refused", status=answer.status)
             command = command._replace(authid=answer.grant.authid, priority=answer.priority)
@@ -94,18 +112,20 @@ class DriverCommands:
         reply = await send_to_host(self._protocols, host, command)
         if action == "start":
             await store_quote(self._pool, host, command.authid, reply.tariff)
-        return CommandDone(connector, reply.tariff, reply.connectors or {}, command.authid, reply.progress)
+        news = reply.progress, reply.is_pending, reply.is_reported
+        return CommandDone(connector, reply.tariff, reply.connectors or {}, command.authid, *news)
 
 
 async def send_to_host(protocols: Protocols, host: Peer, command: RoamingCommand) -> CommandReply:
     """Send a command to a peer, and raise a `Failure` unless it accepts."""
     reply, name = await protocols.of(host).send_command(host, command), host.provider_id
     if reply.status == "unknown":
-        raise NotFound(
-            "peer-knows-no-such-car" if command.action == "stop" else "peer-knows-no-such-charger", peer=name
-        )
+        needs_car = command.action in ("stop", "unlock")
+        raise NotFound("peer-knows-no-such-car" if needs_car else "peer-knows-no-such-charger", peer=name)
+    if reply.status == "not-offered":
+        raise Conflict("roaming-not-offered")
     if reply.status != "accepted" and reply.cause:
-        raise refusal(f"{name}*{command.charger or ''}", command.connector, reply.cause)
+        raise HostRefused(refusal(f"{name}*{command.charger or ''}", command.connector, reply.cause).message, reply)
     if reply.status != "accepted":
-        raise RemoteRefused("peer-refuses-command", cause=None, peer=name, status=reply.status)
+        raise HostRefused(Message("peer-refuses-command", peer=name, status=reply.status), reply)
     return reply

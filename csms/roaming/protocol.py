@@ -6,7 +6,7 @@ A protocol with invoices and payments also calls `invoices.received` and `paymen
 """
 
 import typing
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 from uuid import UUID
@@ -26,6 +26,7 @@ from csms.sessions.remote import ConnectorUse, RefusalCause
 from csms.tariffs.ocpi import Tariff
 
 Action = Literal["quote", "start", "stop"]
+DriverAction = Literal[Action, "reserve", "unlock"]  # the last two only at a `ListedCharger` that offers them
 Progress = Literal["waiting", "charging", "ended", "not-started"]  # what has become of a remote start
 
 
@@ -37,34 +38,74 @@ class PeerUnavailable(Unavailable):
         self.status = status  # of HTTP, if it answered with an error
 
 
+class Position(NamedTuple):
+    """A point on the earth, in degrees."""
+
+    latitude: float
+    longitude: float
+
+
+class ListedConnector(NamedTuple):
+    """A connector of a `ListedCharger`."""
+
+    plug: str
+    power_w: int | None
+    tariff: dict[str, Any] | None
+
+
+class ListedCharger(NamedTuple):
+    """A charger as its host has described it. It serves one car at a time."""
+
+    code: str
+    address: str
+    use: ConnectorUse  # it may be out of date, and "in-use" may be the driver's own car
+    connectors: dict[int, ListedConnector]
+    offers: frozenset[DriverAction]
+
+
+class ListedSite(NamedTuple):
+    """A place with a host's chargers. Those that are free come first."""
+
+    host: Peer
+    name: str | None
+    address: str
+    distance_km: float | None
+    chargers: list[ListedCharger]
+
+
 class ScannedCharger(NamedTuple):
     """The connector that a scanned or typed code stands for."""
 
     host: Peer | None  # None: the charger is ours
     charger: str
     connector: int | None = None  # None: the code names none
+    listed: ListedCharger | None = None
 
 
 class RoamingCommand(NamedTuple):
     """What a driver's home asks a host to do for them at a charger."""
 
-    action: Action
+    action: DriverAction
     userid: str
     charger: str | None  # None, in a stop: wherever the `authid` is used, which also withdraws it
     connector: int = 1
     authid: str | None = None
     priority: str | None = None
+    charge_id: int | None = None  # the one of `reported_charges` to stop or cancel; a quote asks for news of it
 
 
 class CommandReply(NamedTuple):
     """A host's answer to a command, with its OCPI tariff for that driver."""
 
-    status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable"]
+    status: Literal["accepted", "blocked", "expired", "no-credit", "unknown", "unavailable", "not-offered"]
     tariff: dict[str, Any] | None = None
     # A host need not give these.
     cause: RefusalCause | None = None  # of `unavailable`
     connectors: dict[int, ConnectorUse] | None = None
     progress: Progress | None = None  # of the command's `authid`
+    note: str | None = None  # the host's own words on a refusal
+    is_pending: bool = False  # the host has accepted, and its charger has not answered yet
+    is_reported: bool = False  # the adapter follows the charge in `reported_charges`
 
 
 class LinkFindings(NamedTuple):
@@ -72,6 +113,17 @@ class LinkFindings(NamedTuple):
 
     problems: list[Message]
     advice: list[Message]
+
+
+@typing.runtime_checkable
+class ChargerDirectory(typing.Protocol):
+    """What an adapter also provides if its peers list their chargers."""
+
+    async def lists_chargers(self) -> bool:
+        """Say whether an active peer has listed any."""
+
+    async def sites_near(self, where: Position | str, userids: Sequence[str], limit: int) -> list[ListedSite]:
+        """Return the sites that some tokens may see: near a position, nearest first, or in a town or a postal code."""
 
 
 class RoamingProtocol(typing.Protocol):
@@ -89,8 +141,11 @@ class RoamingProtocol(typing.Protocol):
     async def recognize_token(self, text: str) -> RoamingToken | None:
         """Read a token in this protocol's own form, or return None. Every token passes here, so refuse quickly."""
 
-    async def recognize_charger(self, text: str) -> ScannedCharger | None:
-        """Read a charger's code in this protocol's own form, or return None. Raise `NotFound` for an unknown host."""
+    async def recognize_charger(self, text: str, userids: Sequence[str]) -> ScannedCharger | None:
+        """Read a charger's code in this protocol's own form, or return None. Raise `NotFound` for an unknown host.
+
+        `userids` are the tokens of the driver who asks, since a host may show a charger only to some.
+        """
 
     async def authorize(self, home: Peer, userid: str, charger_id: int, tariff: Tariff | None) -> list[HomeAnswer]:
         """Ask a guest's home whether they may charge there, at this tariff. A hub may answer for several homes."""

@@ -51,7 +51,7 @@ class Plain:
     async def recognize_token(self, text):
         return RoamingToken(text[6:], [await find_peer(self.pool, "DELTA")]) if text.startswith("plain/") else None
 
-    async def recognize_charger(self, text):
+    async def recognize_charger(self, text, userids):
         return None
 
     async def authorize(self, home, userid, charger_id, tariff):

@@ -101,6 +101,7 @@ TABLES = {
     "outbox": Rows("t.lane in (select 'webhook ' || id from webhooks)", writes="any"),
     **dict.fromkeys(("attempts", "driver_sign_in_requests", "event_cursors", "form_submissions"), CLOSED),
     **dict.fromkeys(("original_bills", "ocpi_tariff_versions"), CLOSED),
+    "ocpi_sent_commands": CLOSED,
     **dict.fromkeys(("key_requests", "local_lists", "migrations", "probes"), CLOSED),
     "ocpi_locations": CLOSED,
     **dict.fromkeys(("ocpi_published", "ocpi_pushes", "ocpi_received", "ocpi_pulls"), CLOSED),

@@ -13,7 +13,7 @@ from csms.billing.roaming_sessions import unbilled_sql
 from csms.billing.views import PASSED_ON_SQL, bill_rows
 from csms.common.messages import Message
 from csms.common.money import as_price
-from csms.driver_portal.away import state_of_away
+from csms.driver_portal.away import BILLED_SQL, state_of_away
 from csms.notifications.mail import Mailer
 from csms.operations.declare import Context, Output, Role, operation
 from csms.operations.fields import Money, Number, Worded
@@ -97,15 +97,25 @@ async def list_driver_charges(ctx: Context, query: LatestOfDriver) -> list[Drive
         charges.append(DriverCharge(**dict(session) | {"state": state, "session": session.id}))
     for bill in await bill_rows(ctx.db, f"{PASSED_ON_SQL} order by b.id desc limit $2", driver_id, query.limit):
         charges.append(DriverCharge(**bill, state="ended", cost=bill["gross"], bill=bill["id"]))
-    # A peer tells us how a charge goes only if the driver has started it from their page.
-    unbilled = f"""select a.created_at as started_at, p.provider_id as peer, c.cpid as charger, c.progress, c.heard_at
+    # Unless a peer reports by itself, it tells us how a charge goes only if the driver has started it from their page.
+    unbilled = f"""select a.created_at as started_at, p.provider_id as peer, c.cpid as charger, c.progress, c.heard_at,
+                          false as reported
                    from authorizations a join peers p on p.id = a.peer_id
                    left join away_charges c on (c.driver_id, c.peer_id, c.authid) = (a.driver_id, a.peer_id, a.authid)
                    where a.driver_id = $1 and {unbilled_sql("$2")} and c.progress is distinct from 'not-started'
+                     and c.reported is not true
                    order by a.id desc limit $3"""
     for row in await ctx.db.fetch(unbilled, driver_id, ctx.now, query.limit):
         is_charging = state_of_away(row, ctx.now) == "charging"
         charges.append(DriverCharge(**row, state="active" if is_charging else "awaiting-bill"))
+    reported = f"""select a.*, p.provider_id as peer, a.cpid as charger
+                   from away_charges a join peers p on p.id = a.peer_id
+                   where a.driver_id = $1 and a.reported and a.heard_at > $2::timestamptz - interval '3 days'
+                     and coalesce(a.progress = 'charging' or a.energy_wh > 0, a.progress is null) and not {BILLED_SQL}
+                   order by a.id desc limit $3"""
+    for row in await ctx.db.fetch(reported, driver_id, ctx.now, query.limit):
+        state = "active" if state_of_away(row, ctx.now) == "charging" else "awaiting-bill"
+        charges.append(DriverCharge(**{**row, "cost": row["cost"] if row["cost_has_vat"] else None}, state=state))
     return sorted(charges, key=lambda charge: charge.started_at, reverse=True)[: query.limit]
 
 

@@ -70,7 +70,8 @@ _SECTIONS = {
         from sessions s join chargers c on c.id = s.charger_id left join sites site on site.id = s.site_id
         where s.driver_id = $1 order by s.id""",
     "started_at_other_providers": """
-        select p.provider_id as provider, cpid as charger, connector, started_at
+        select p.provider_id as provider, cpid as charger, connector, started_at, a.address, reserved_until, energy_wh,
+               cost::text, a.currency
         from away_charges a join peers p on p.id = a.peer_id where driver_id = $1 order by a.id""",
     "records_of_other_providers": f"select o.document as record from {DRIVERS_ORIGINALS_SQL} order by o.id",
     # An employer gets the amounts of its drivers' bills, but not their cards.

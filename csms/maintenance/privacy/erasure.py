@@ -32,6 +32,12 @@ _HELD_BY_NO_OTHER = """select id, token_key(uid) as uid from tokens t
                        where id in (select token_id from token_holders where driver_id = $1)
                          and not exists (select from token_holders where token_id = t.id and driver_id <> $1)"""
 
+_DELETE_PEERS_REPORTS = """delete from ocpi_received r using away_charges a
+    where a.driver_id = $1 and r.module = 'sessions' and r.peer_id = a.peer_id
+      and (r.party, r.key) = (left(a.reference, 6), upper(substr(a.reference, 8)))"""
+# Erasing it would leave us no way to stop it.
+_CHARGING_AT_PEER = """select true from away_charges where driver_id = $1 and reported and progress = 'charging'
+                       and stop_state is distinct from 'accepted' and heard_at > $2::timestamptz - interval '1 day'"""
 _INVOICES_KEPT = """select count(*) from (
     select id from invoices where driver_id = $1
     union select invoice_id from invoice_bills join bills b on b.id = bill_id where charged_by_id = $1) kept"""
@@ -70,6 +76,8 @@ async def erase_driver(ctx: Context, given: ErasureRequest) -> ErasureResult:
 
 
 async def _erase(ctx: Context, db: Db, driver: Driver, given: ErasureRequest) -> ErasureResult:
+    if await db.fetchval(_CHARGING_AT_PEER, driver.id, ctx.now):
+        raise Conflict("erase-driver-charging", driver=driver.name)
     await _require_settled(db, driver, anyway=given.anyway)
     await unlock_append_only(db)
     held = [token["id"] for token in await tokens_held_by(db, driver.id, ctx.now)]
@@ -91,6 +99,7 @@ async def _erase(ctx: Context, db: Db, driver: Driver, given: ErasureRequest) ->
     await db.execute(f"delete from pins t where token_id = any($1) and {PIN_IS_UNUSED_SQL}", own_ids)
     await db.execute(f"delete from bank_entry_details t where {NAMES_DRIVER_SQL}", driver.id)
     await revoke_page(db, driver.id)
+    await db.execute(_DELETE_PEERS_REPORTS, driver.id)
     for table in _DELETED_FROM.split():
         await db.execute(f"delete from {table} where driver_id = $1", driver.id)
     await db.execute("update debits set iban = null, mandate = null where driver_id = $1", driver.id)

@@ -88,6 +88,7 @@ TABLES_WITHOUT_RULE = {
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
         key_requests documents_to_make ocpi_session_changes""",
     "a row goes with the row that it belongs to": """
-        ocpi_locations visits emergency_offers fees fee_amounts former_group_members former_payers""",
+        ocpi_locations ocpi_sent_commands
+        visits emergency_offers fees fee_amounts former_group_members former_payers""",
     "its feature keeps only the latest": "attempts unknown_tokens faulty_frames peer_replies form_submissions",
 }

@@ -1,5 +1,6 @@
 """`csms roam`: starting and stopping for our own drivers. An app calls these with the code that its driver scanned."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, StringConstraints
@@ -15,7 +16,7 @@ from csms.common.messages import Message
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Printable, Worded
 from csms.roaming.driver_commands import CommandDone, DriverCommands
-from csms.roaming.protocol import Action, ScannedCharger
+from csms.roaming.protocol import DriverAction, ScannedCharger
 from csms.roaming.registry import Protocols
 from csms.tariffs.wording import price_list
 
@@ -24,7 +25,7 @@ class ChargerScan(Input):
     """A charger, and the token of the driver who wants to use it."""
 
     code: Annotated[str, StringConstraints(max_length=2000), Printable] = Field(
-        description="The content of the charger's QR code, or its provider and its id, such as BETA*CP1."
+        description="The content of the charger's QR code, or its id, such as BETA*CP1 or NL*BET*E1234."
     )
     token: Name = Field(description="Our driver's token.")
     connector: int | None = Field(
@@ -42,6 +43,7 @@ class RoamingResult(Output):
     charger: str
     connector: int
     status: Literal["accepted"] = "accepted"
+    pending: bool = Field(False, description="The peer has accepted, and its charger has not answered yet.")
     prices: Worded | None = Field(description="The prices in words, with the VAT of the charger's provider.")
     tariff: dict[str, Any] | None
 
@@ -63,13 +65,28 @@ async def start(ctx: Context, scan: ChargerScan) -> RoamingResult:
 
 @operation("roam stop", "POST /roam/stop", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
 async def stop(ctx: Context, scan: ChargerScan) -> RoamingResult:
-    """Stop a charger, if this driver's car is charging on it."""
+    """Stop a charger, if this driver's car is charging on it, or cancel their reservation there."""
     return await _act(ctx, scan, "stop")
 
 
-async def _act(ctx: Context, scan: ChargerScan, action: Action) -> RoamingResult:
+@operation(
+    "roam reserve", "POST /roam/reserve", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True
+)
+async def reserve(ctx: Context, scan: ChargerScan) -> RoamingResult:
+    """Reserve a peer's charger for one of our drivers, for 15 minutes. The peer may bill for that."""
+    return await _act(ctx, scan, "reserve")
+
+
+# OCPI forbids offering this to drivers themselves.
+@operation("roam unlock", "POST /roam/unlock", Role.OPERATOR, arguments=["code"], example=_EXAMPLE, calls_external=True)
+async def unlock(ctx: Context, scan: ChargerScan) -> RoamingResult:
+    """Release a cable that is stuck in a peer's charger, where this driver has just charged."""
+    return await _act(ctx, scan, "unlock")
+
+
+async def _act(ctx: Context, scan: ChargerScan, action: DriverAction) -> RoamingResult:
     await find_token(ctx.db, scan.token)
-    place = await read_code(ctx, scan.code, scan.connector)
+    place = await read_code(ctx, scan.code, scan.connector, [scan.token])
     return result_of(ctx, place, await commands_for(ctx, scan.token).act(action, place))
 
 
@@ -89,21 +106,22 @@ def result_of(ctx: Context, place: ScannedCharger, done: CommandDone) -> Roaming
         provider=place.host.provider_id if place.host else ctx.services.provider_id,
         charger=place.charger,
         connector=done.connector,
+        pending=done.is_pending,
         prices=prices_in(done.tariff),
         tariff=done.tariff,
     )
 
 
-async def read_code(ctx: Context, text: str, connector: int | None) -> ScannedCharger:
-    """Read a charger's code. A connector that is given outranks the one in the code."""
-    place = await _recognize(ctx, text)
+async def read_code(ctx: Context, text: str, connector: int | None, userids: Sequence[str]) -> ScannedCharger:
+    """Read a charger's code for a driver's tokens. A connector that is given outranks the one in the code."""
+    place = await _recognize(ctx, text, userids)
     return place._replace(connector=connector or place.connector)
 
 
-async def _recognize(ctx: Context, text: str) -> ScannedCharger:
+async def _recognize(ctx: Context, text: str, userids: Sequence[str]) -> ScannedCharger:
     """Read a code in some protocol's form, or in the short form `BETA*CP1`."""
     for protocol in ctx.part(Protocols):
-        if scanned := await protocol.recognize_charger(text):
+        if scanned := await protocol.recognize_charger(text, userids):
             return scanned
     provider_id, cpid = split_short_form(text) or ("", "")
     if not (0 < len(cpid) <= 255 and cpid.isprintable()):

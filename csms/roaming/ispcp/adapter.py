@@ -1,6 +1,6 @@
 """ISPCP as a `RoamingProtocol`."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import datetime, timedelta
 from http import HTTPStatus
 from typing import Any, get_args
@@ -64,7 +64,7 @@ class IspcpAdapter:
         homes = [] if token.svr == self._client.us.srv else await peers_at(self._pool, token.svr)
         return RoamingToken(token.id, homes, is_own=not homes and await is_own_url(self._pool, token.svr))
 
-    async def recognize_charger(self, text: str) -> ScannedCharger | None:
+    async def recognize_charger(self, text: str, userids: Sequence[str]) -> ScannedCharger | None:
         if (code := ispcp.ChargerCode.parse(text)) is None:
             return None
         hosts = await peers_at(self._pool, code.token.svr)  # the address only selects a peer, and is never called

@@ -1,7 +1,7 @@
 """OCPI as a `RoamingProtocol`. This file only wires the modules together."""
 
 import functools
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -28,7 +28,11 @@ from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
 from csms.roaming.ocpi.emsp.cdrs.receiver import CDRS, all_bills, cdr_receiver, recently_billed
+from csms.roaming.ocpi.emsp.commands.chargers import PartnerChargers
+from csms.roaming.ocpi.emsp.commands.results import results_interface
+from csms.roaming.ocpi.emsp.commands.sending import CommandSender
 from csms.roaming.ocpi.emsp.locations.index import PARTNER_LOCATIONS
+from csms.roaming.ocpi.emsp.sessions import PARTNER_SESSIONS
 from csms.roaming.ocpi.emsp.tariffs import PARTNER_TARIFFS
 from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
 from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
@@ -42,7 +46,7 @@ from csms.roaming.ocpi.sync.state import sync_advice
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import link_of
 from csms.roaming.ocpi.transport.server import Interface, OcpiServer
-from csms.roaming.protocol import CommandReply, LinkFindings, RoamingCommand, ScannedCharger
+from csms.roaming.protocol import CommandReply, LinkFindings, ListedSite, Position, RoamingCommand, ScannedCharger
 from csms.services import Services
 from csms.tariffs.ocpi import Tariff
 
@@ -60,6 +64,7 @@ class OcpiAdapter:
         modules += [PARTNER_TARIFFS, CDRS]
         modules.append(SESSIONS)
         self._commands = CommandWorker(services, self.client)
+        modules.append(PARTNER_SESSIONS)
         self.sync = Sync(services, self.client, modules)
         self.registration, self._hub_clients = Registration(services, self.client), HubClients(services, self.client)
 
@@ -71,6 +76,7 @@ class OcpiAdapter:
         interfaces += [CredentialsModule(self._services, self.client).interface(), self._hub_clients.interface()]
         self._commands.authorizer = authorizer
         interfaces += [CommandReceiver(self._services, authorizer).interface, preferences_interface(self._services)]
+        interfaces.append(results_interface(self._services))
         return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
 
     def periodic_tasks(self) -> list[PeriodicTask]:
@@ -88,8 +94,14 @@ class OcpiAdapter:
     async def recognize_token(self, text: str) -> RoamingToken | None:
         return None
 
-    async def recognize_charger(self, text: str) -> ScannedCharger | None:
-        return None
+    async def recognize_charger(self, text: str, userids: Sequence[str]) -> ScannedCharger | None:
+        return await PartnerChargers(self._services).recognize(text, userids)
+
+    async def lists_chargers(self) -> bool:
+        return await PartnerChargers(self._services).exist()
+
+    async def sites_near(self, where: Position | str, userids: Sequence[str], limit: int) -> list[ListedSite]:
+        return await PartnerChargers(self._services).near(where, userids, limit)
 
     async def authorize(self, home: Peer, userid: str, charger_id: int, tariff: Tariff | None) -> list[HomeAnswer]:
         return await CardAuthorization(self._services, self.client).answers(home, userid, charger_id)
@@ -98,7 +110,7 @@ class OcpiAdapter:
         return None  # OCPI has no field for it
 
     async def send_command(self, host: Peer, command: RoamingCommand) -> CommandReply:
-        raise NotImplementedError
+        return await CommandSender(self._services, self.client).send(host, command)
 
     async def send_invoice(self, peer: Peer, invoice: PeerInvoice, request_id: UUID) -> InvoiceDecision:
         await require_delivered(self._services.pool, invoice)

@@ -13,7 +13,7 @@ from csms.web.pages import drivers, first_run, language, login, meters, peers, s
 from csms.web.pages.billing import bank, debits, exports, invoices, months, prices, sessions, tariffs
 from csms.web.pages.chargers import commands, firmware, overview, service, testing
 from csms.web.pages.dead_links import drop_dead_links
-from csms.web.pages.driver import account, charge, home, manifest, sign_in
+from csms.web.pages.driver import account, charge, home, manifest, nearby, sign_in
 from csms.web.pages.framework import assets
 from csms.web.pages.framework.request import Audience, PageBackend, PageRequest, PageRoute
 from csms.web.pages.framework.security import HEADERS
@@ -22,7 +22,7 @@ from csms.web.pages.generic import actions, lists, records
 from csms.web.pages.visitor import offer, payment
 from csms.web.requests import add_route
 
-_FOR_DRIVERS = sign_in, home, charge, account, manifest, offer, payment
+_FOR_DRIVERS = sign_in, home, charge, nearby, account, manifest, offer, payment
 _CHARGERS = overview, service, testing, commands, firmware
 _DESIGNED = (
     login,

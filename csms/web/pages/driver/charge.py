@@ -7,7 +7,8 @@ from aiohttp import web
 from csms.authorization.driver_links import signed_in_driver
 from csms.common.errors import Failure
 from csms.driver_portal import qr_start
-from csms.driver_portal.refusals import advice_for_cause, start_advice
+from csms.driver_portal.refusals import advice_for_cause, reserve_advice, start_advice
+from csms.roaming.driver_commands import HostRefused
 from csms.roaming.ispcp.public_charger_info import public_charger_info
 from csms.web.pages.framework.request import Audience, PageRequest, PageRoute
 from csms.web.pages.visitor.offer import visitor_page
@@ -30,6 +31,9 @@ async def _charge(ctx: PageRequest) -> web.Response:
     scan = {"code": code, "connector": query.get("connector") or None}
     try:
         quote = await ctx.run(qr_start.quote, **scan)
+        if ctx.text("reserve"):
+            await ctx.run(qr_start.reserve, **scan, card=ctx.text("card") or None)
+            return ctx.redirect("/me/")
         if ctx.form:
             started = await ctx.run(qr_start.start, **scan, card=ctx.text("card") or None)
             done = ctx.language.gettext(
@@ -44,7 +48,8 @@ async def _charge(ctx: PageRequest) -> web.Response:
         status=min(failed.http_status, HTTPStatus.CONFLICT) if failed else HTTPStatus.OK,
         code=code,
         quote=quote,
-        problem=failed and start_advice(failed, ctx.provider_name),
+        problem=failed and (reserve_advice if ctx.text("reserve") else start_advice)(failed, ctx.provider_name),
+        note=failed.note if isinstance(failed, HostRefused) else None,
         advice=lambda cause: advice_for_cause(cause, ctx.provider_name),
     )
 

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from csms.card_payments import top_ups
 from csms.common.errors import Failure
-from csms.driver_portal import account, away, cars, pending_starts
+from csms.driver_portal import account, away, cars, nearby, pending_starts
 from csms.driver_portal.refusals import stop_advice
 from csms.languages.language import translatable
 from csms.operations.declare import Operation
@@ -26,6 +26,7 @@ _BUTTONS: dict[str, tuple[Operation, str]] = {
     "charge-now": (cars.charge_now, _SAVED),
     "stop": (cars.stop, translatable("The charger is stopping")),
     "stop-away": (away.stop_away, translatable("The charge is stopped")),
+    "stop-reported": (away.stop_away, ""),  # its card shows how far the stop has come
     "hide-away": (away.hide_away, translatable("Removed from this page")),
     "cancel-start": (pending_starts.cancel_start, translatable("The start is cancelled")),
 }
@@ -42,6 +43,7 @@ async def _home(ctx: PageRequest, failure: Failure | None = None) -> web.Respons
         cars=[(car, ZoneInfo(car.timezone)) for car in await ctx.run(cars.my_cars)],
         starts=await ctx.run(pending_starts.list_pending),
         away=await ctx.run(away.list_away),
+        can_search=not ctx.is_refresh and (await ctx.run(nearby.search_offer)).offered,
         account=await ctx.run(account.my_account),
         top_up=await ctx.run(top_ups.top_up_choices),
         problem=stop_advice(failure, ctx.provider_name) if failure and not wrong_field else None,
@@ -56,7 +58,7 @@ async def _run_button(operation: Operation, done: str, ctx: PageRequest) -> web.
         await ctx.run(operation, **forms.read_form(operation, ctx.form, ctx.zone))
     except Failure as failure:
         return await _home(ctx, failure)
-    return ctx.redirect("/me/", ctx.language.gettext(done))
+    return ctx.redirect("/me/", done and ctx.language.gettext(done))
 
 
 async def _add_slash(ctx: PageRequest) -> web.Response:
