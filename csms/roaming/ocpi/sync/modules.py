@@ -101,6 +101,7 @@ class Incoming(Generic[Model]):
     removed: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[bool | None]] | None = None
     topic: Topic[int] | None = None  # gets the peer's id, after a change has committed, unless its hook said False
     every_seconds: float = 3600  # between pulls
+    wanted: Topic[int] | None = None  # a peer's id on it asks for a pull now
 
 
 @dataclass(frozen=True, eq=False)

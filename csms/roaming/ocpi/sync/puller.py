@@ -154,6 +154,17 @@ class Puller:
         self._backoff = Backoff(2, self._every_seconds)
         self.task = PeriodicTask(f"ocpi pull of {module.name}", self._run, services.clock, every_seconds=86400)
 
+    async def run(self) -> None:
+        """Run until cancelled."""
+        with contextlib.ExitStack() as stack:
+            if isinstance(self._module, Incoming) and self._module.wanted:
+                stack.callback(self._services.bus.subscribe(self._module.wanted, self._wake))
+            await self.task.run()
+
+    def _wake(self, peer_id: int) -> None:
+        if peer_id == self._peer_id:
+            self.task.wake()
+
     async def _run(self) -> float:
         link = await current_link(self._services.pool, self._peer_id)
         if link and is_pulled(link, self._module):

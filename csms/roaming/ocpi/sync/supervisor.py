@@ -89,7 +89,7 @@ class Sync(PeriodicTask):
                         work[module, identity] = Pusher(services, client, module, link.peer.id).run
             for pulled in self.incoming:
                 if is_pulled(link, pulled):
-                    work[pulled, identity] = Puller(services, client, pulled, link.peer.id).task.run
+                    work[pulled, identity] = Puller(services, client, pulled, link.peer.id).run
         return work
 
     async def _forget(self, peer_id: int) -> None:
