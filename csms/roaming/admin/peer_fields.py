@@ -50,7 +50,11 @@ _Limit = Annotated[Decimal, Field(ge=0, lt=10**12, decimal_places=3), DecimalCom
 _Unset = Literal[""]
 # The fields that only one protocol has. OCPI exchanges its own keys, and knows no priority and no code on a charger.
 _ISPCP_FIELDS = ("send_key", "accept_key", "no_overlap", "trust_priority", "priority_authority", "driver_page")
-ONLY_FOR: dict[str, ProtocolName] = {**dict.fromkeys(_ISPCP_FIELDS, "ispcp"), "allowed_host": "ocpi"}
+ONLY_FOR: dict[str, ProtocolName] = {
+    **dict.fromkeys(_ISPCP_FIELDS, "ispcp"),
+    "allowed_host": "ocpi",
+    "whitelist": "ocpi",
+}
 
 
 class OnePeer(Input):

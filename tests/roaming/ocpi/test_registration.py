@@ -112,6 +112,26 @@ async def test_a_peer_registers_with_us(alpha, new_partner, clock):
     assert await alpha.run("peer remove", id="PARTNER") == {"removed": "PARTNER"}
 
 
+async def test_a_link_does_not_end_unasked_while_a_bill_is_to_come(alpha, partner, wire):
+    await alpha.yard(per_kwh="0.25", public=True, address="Main Street 1", city="Ulm", latitude=48.4, longitude=10.0)
+    guest = {"country_code": "FR", "party_id": "PAR", "uid": "G1", "type": "RFID", "contract_id": "FRPARC1"}
+    guest |= {"issuer": "Partner", "valid": True, "whitelist": "ALWAYS", "last_updated": alpha.clock.stamp()}
+    assert (await partner.call("PUT", "tokens", "RECEIVER", "FR/PAR/G1", guest)).code == 1000
+    partner.answers["POST", "cdrs"] = lambda _: web.Response(status=503)
+    await (await wire()).charge("G1", 4000)
+    await until(lambda: alpha.run("outbox list"))
+    with pytest.raises(Refused, match="has not got all our bills"):
+        await alpha.run("peer unregister", id="PARTNER")
+    await alpha.run("peer unregister", id="PARTNER", anyway=True)
+    assert await alpha.column("peer balance", "receivable", id="PARTNER") == ["1.20"]
+    with pytest.raises(Refused, match="stays on record"):
+        await alpha.run("peer remove", id="PARTNER")
+    partner.answers.clear()
+    await partner.register()
+    await alpha.clock.jump(3600)
+    await until(lambda: alpha.run("outbox list"), [])
+
+
 async def test_we_register_with_a_peer(alpha, new_partner, clock):
     partner = await new_partner(registered=False)
 

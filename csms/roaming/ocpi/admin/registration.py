@@ -90,7 +90,7 @@ async def unregister(ctx: Context, given: Unregistering) -> PeerView:
         raise Conflict("peer-not-registered", peer=peer.provider_id)
     unfinished = """select exists (select from sessions where peer_id = $1 and ended_at is null)
                         or exists (select from bills_to_invoice where peer_id = $1)
-                        or exists (select from outbox where lane = 'peer ' || $1)"""
+                        or exists (select from outbox where body->>'peer_id' = $1::text)"""
     if not given.anyway and await ctx.db.fetchval(unfinished, peer.id):
         raise Conflict("ocpi-bills-to-come", peer=peer.provider_id)
     try:

@@ -20,7 +20,7 @@ from csms.roaming.hosts import host_of
 from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.links import Link
-from csms.roaming.ocpi.transport.message_log import Exchange, LinkLog
+from csms.roaming.ocpi.transport.message_log import MIN_QUOTED_LENGTH, Exchange, LinkLog
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
@@ -116,7 +116,8 @@ class OcpiClient:
         try:
             return await self._send_in_either_form(link, exchange, headers, seconds)
         except CallFailed as error:
-            error.args = (error.message.replace(token, "***"),)  # a peer may quote it
+            if len(token) >= MIN_QUOTED_LENGTH:
+                error.args = (error.message.replace(token, "***"),)  # a peer may quote it
             exchange.problem = error.message
             raise
         finally:

@@ -21,7 +21,7 @@ MAX_MESSAGES = 200  # of a link's successes, and as many of its failures
 MAX_TEXT_LENGTH = 2000
 
 _SECRET = "***"
-_MIN_QUOTED_LENGTH = 4  # a shorter id in a free text is more likely something else
+MIN_QUOTED_LENGTH = 4  # a shorter id in a free text is more likely something else
 _PAGING_PARAMETERS = ("date_from", "date_to", "offset", "limit", "type")
 # A field and its value, even in a body that is cut off or is not valid JSON.
 _FIELD = re.compile(
@@ -134,7 +134,7 @@ def _quote_masker(found: dict[str, str]) -> Callable[[str], str]:
         authorization_header(value, plain=False).split()[1] for value in found if value and found[value] == _SECRET
     ]
     masks = {value.lower(): mask for value, mask in found.items()} | {value.lower(): _SECRET for value in encoded}
-    quoted = sorted((value for value in masks if _MIN_QUOTED_LENGTH <= len(value) <= 400), key=len, reverse=True)
+    quoted = sorted((value for value in masks if MIN_QUOTED_LENGTH <= len(value) <= 400), key=len, reverse=True)
 
     def shown(text: str) -> str:
         for value in quoted:
