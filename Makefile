@@ -42,6 +42,7 @@ bench: setup .venv/dev
 	$(BIN)/python -m tests.power.simulation 5000
 	$(BIN)/python -m benchmarks.lists
 	$(BIN)/python -m benchmarks.papers
+	$(BIN)/python -u -m benchmarks.ocpi
 
 # Run after changing an admin operation, a command, a setting or an ISPCP message. It refuses what breaks a release.
 manifest: .venv/installed

@@ -37,7 +37,8 @@ class Server:
                 sys.executable, "-m", "csms", "serve", *flags, stdout=-1, stderr=log, env=environment
             )
         assert self._process.stdout
-        self.port = int(json.loads(await self._process.stdout.readline())["ocpp_url"].split(":")[2].split("/")[0])
+        addresses = json.loads(await self._process.stdout.readline())
+        self.api_url, self.port = addresses["api_url"], int(addresses["ocpp_url"].split(":")[2].split("/")[0])
 
     async def stop(self) -> None:
         self._process.terminate()

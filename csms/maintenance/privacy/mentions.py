@@ -33,6 +33,8 @@ async def erase_from_logs(db: Db, uids: list[str]) -> None:
     await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
     listed = "select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1)"
     await db.execute(f"delete from local_lists where exists ({listed})", uids)
+    used = "module = 'sessions' and token_key(document->'cdr_token'->>'uid') = any($1)"
+    await db.execute(f"delete from ocpi_received where {used}", uids)
     await db.execute(f"delete from ocpi_messages where {_QUOTES.format('(url || request || answer)')}", uids)
     await db.execute(f"delete from faulty_frames where {_QUOTES.format('frame')}", uids)
     await db.execute(f"""update repairs set example = '"erased"' where {_QUOTES.format("example")}""", uids)

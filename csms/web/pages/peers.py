@@ -16,11 +16,11 @@ from csms.web.pages.generic.lists import designed_list
 from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading, panel
 
-_ON_THE_PAGE = ("balance", "check", "messages")
+_ON_THE_PAGE = ("balance", "check", "messages", "modules")
 _LATEST_MESSAGES = 10
 _NO_USE = {
-    "invited": ("suspend", "resume", "rotate", "reconcile", "recover", "unregister"),
-    "unregistered": ("suspend", "resume", "rotate", "reconcile", "unregister"),
+    "invited": ("suspend", "resume", "rotate", "reconcile", "recover", "unregister", "pull", "push"),
+    "unregistered": ("suspend", "resume", "rotate", "reconcile", "unregister", "pull", "push"),
     "active": ("resume",),
     "suspended": ("suspend",),
 }
@@ -42,13 +42,14 @@ async def _peer(ctx: PageRequest) -> web.Response:
     peer = await ctx.run("peer show", id=ctx.request.match_info["key"])
     record = replace(RECORDS["peer"], first=("set",))
     is_ocpi = peer.protocol == "ocpi"
-    without = (*_ON_THE_PAGE, *_NO_USE[peer.state], *(() if is_ocpi else ("unregister",)))
+    without = (*_ON_THE_PAGE, *_NO_USE[peer.state], *(() if is_ocpi else ("unregister", "pull", "push")))
     values = heading(ctx, record, as_data(peer), without)
     values["waiting"] = [each for each in await ctx.run("outbox list") if each.to == peer.id]
     if not ctx.is_refresh:
         gettext = ctx.language.gettext
         values["balances"] = await ctx.run("peer balance", id=peer.id)
         values["invoices"] = await panel(ctx, gettext("Invoices"), "invoice list", peer=peer.id)
+        values["modules"] = is_ocpi and await panel(ctx, gettext("Shared data"), "peer modules", id=peer.id)
         values["messages"] = is_ocpi and await ctx.run_if_allowed("peer messages", id=peer.id, limit=_LATEST_MESSAGES)
     return ctx.page("peers/peer", peer=peer, **values)
 

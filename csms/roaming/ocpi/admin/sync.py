@@ -81,7 +81,9 @@ async def push(ctx: Context, one: OnePeer) -> PushResult:
     link = await _registered_link(ctx, one.id)
     await push_again(ctx.services, link.peer.id)
     states = await module_states(ctx.db, link.peer.id)
-    return PushResult(our_objects=sum(each.our_objects for each in states if link.endpoint(each.module, "RECEIVER")))
+    return PushResult(
+        our_objects=sum(each.our_objects or 0 for each in states if link.endpoint(each.module, "RECEIVER"))
+    )
 
 
 async def _registered_link(ctx: Context, name: str) -> Link:

@@ -20,9 +20,9 @@ class ModuleState(Output):
     """What has been exchanged with a peer in one of OCPI's modules."""
 
     module: str
-    our_objects: int
+    our_objects: int | None
     last_push: datetime | None
-    their_objects: int
+    their_objects: int | None = Field(description="CDRs are not counted here, since they become bills.")
     last_pull: datetime | None
     read_so_far: int | None = Field(description="Only during a pull.")
     error: Worded | None
@@ -33,9 +33,10 @@ async def module_states(db: Db, peer_id: int) -> list[ModuleState]:
     counts = f"""select (select count(*) from ocpi_published o where {FOR_PEER_SQL} and not is_withdrawn)
                             as our_objects,
                         (select count(*) from ocpi_received where module = $1 and peer_id = $2) as their_objects"""
+    uncounted = {"our_objects": None, "their_objects": None}
     return [
         ModuleState(
-            **(await db.fetch(counts, row["module"], peer_id))[0],
+            **(uncounted if row["module"] == "cdrs" else dict((await db.fetch(counts, row["module"], peer_id))[0])),
             module=row["module"],
             last_push=row["pushed_at"],
             last_pull=row["pulled_at"],
