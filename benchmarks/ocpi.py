@@ -105,7 +105,7 @@ async def main(count: int = 100_000) -> None:
             await asyncio.sleep(5)
         async with measured(f"registering, until {count:,} tokens are published and pulled", fleets):
             await link(puller, sender)
-            while await puller.query("select count(pulled_at) < 5 from ocpi_pulls"):  # noqa: ASYNC110
+            while not await puller.query("select pulled_at from ocpi_pulls where module = 'tokens'"):  # noqa: ASYNC110
                 await asyncio.sleep(1)
         await add_locations(sender, count)
         await puller.query("delete from ocpi_received")
