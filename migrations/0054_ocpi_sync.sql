@@ -19,7 +19,7 @@ create table ocpi_published (
     is_withdrawn boolean not null default false,
     patch jsonb  -- a smaller way to push it, for a peer that has the version before
 );
-create unique index on ocpi_published (module, key, type, coalesce(peer_id, 0));
+create unique index on ocpi_published (key, type, module, coalesce(peer_id, 0));
 create index on ocpi_published (module, id);
 create index on ocpi_published (module, position);
 create index on ocpi_published (module, position) where is_binding;

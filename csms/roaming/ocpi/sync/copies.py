@@ -20,8 +20,10 @@ MAX_OBJECTS = 2_000_000  # of one peer and module
 MAX_OBJECT_BYTES = 2**20
 BATCH = 100  # objects in one transaction
 
-_ONE = "module = $1 and peer_id = $2 and party = $3 and key = $4 and type = $5"
-_NAMED = "(party, key, type) in (select * from unnest($3::text[], $4::text[], $5::text[]))"
+# `+ 0` keeps the planner off the index on the peer, which old statistics make look as good as the one on the key.
+_ONE = "module = $1 and peer_id + 0 = $2 and party = $3 and key = $4 and type = $5"
+_NAMED = """module = $1 and peer_id + 0 = $2 and key = any($4)
+            and (party, key, type) in (select * from unnest($3::text[], $4::text[], $5::text[]))"""
 
 
 class Checked(NamedTuple, Generic[Model]):
@@ -119,7 +121,7 @@ class Copies(Generic[Model]):
         """Delete those, and return how many there were."""
         ids, removed = await self.unseen(mark), 0
         for start in range(0, len(ids), BATCH):
-            condition = "module = $1 and peer_id = $2 and seen < $3 and id = any($4)"
+            condition = "module || '' = $1 and peer_id + 0 = $2 and seen < $3 and id = any($4)"
             removed += await self._delete(condition, mark, ids[start : start + BATCH])
         return removed
 
@@ -153,7 +155,7 @@ class Copies(Generic[Model]):
         newest = {each.name: each for each in sorted(objects, key=lambda each: each.object.last_updated)}
         names = list(zip(*newest, strict=True))
         known = await db.fetch(
-            f"update ocpi_received set seen = default where module = $1 and peer_id = $2 and {_NAMED} returning id",
+            f"update ocpi_received set seen = default where {_NAMED} returning id",
             *(*self._scope, *names),
         )
         if added := len(newest) - len(known):

@@ -20,8 +20,10 @@ from csms.services import Services
 PUBLISHED = Topic[str]("ocpi.published")  # with the module's name
 
 _BATCH = 100  # objects in one transaction
-_KEYS = "(key, type) in (select * from unnest($3::text[], $4::text[]))"
-_SCOPE = "module = $1 and coalesce(peer_id, 0) = coalesce($2::bigint, 0)"
+# While a table grows fast, its statistics say that a module has few rows, and the planner would read them all for each
+# batch. `|| ''` leaves it only the index on the key.
+_KEYS = "module || '' = $1 and key = any($3) and (key, type) in (select * from unnest($3::text[], $4::text[]))"
+_SCOPE = "coalesce(peer_id, 0) = coalesce($2::bigint, 0)"
 
 # The rows `o` of the module $1 that are for the peer $2. Its own version of an object outranks the common one.
 FOR_PEER_SQL = """o.module = $1 and (o.peer_id = $2 or o.peer_id is null and (o.key, o.type) not in
@@ -107,7 +109,7 @@ async def withdraw_others(
     kept, after = kept if isinstance(kept, set) else set(kept), 0
     while rows := await services.pool.fetch(
         f"""select id, key, type from ocpi_published
-            where {_SCOPE} and not is_withdrawn and id > $3 order by id limit 2000""",
+            where module = $1 and {_SCOPE} and not is_withdrawn and id > $3 order by id limit 2000""",
         *(module.name, peer_id, after),
     ):
         after = rows[-1]["id"]
@@ -178,9 +180,4 @@ async def _store(
         *(module.name, peer_id, at, changes),
     )
     if peer_id is None:  # a peer's withdrawn version must not hide the common one
-        await db.execute(
-            """delete from ocpi_published
-                where module = $1 and peer_id is not null and is_withdrawn and (key, type) in
-                      (select * from unnest($2::text[], $3::text[]))""",
-            *(module.name, *zip(*versions, strict=True)),
-        )
+        await db.execute(f"delete from ocpi_published where not {_SCOPE} and is_withdrawn and {_KEYS}", *scope)
