@@ -12,6 +12,7 @@ from csms.accounts.payers import payer_sql
 from csms.billing.model import Bill, Direction
 from csms.billing.transaction import AccountingTransaction
 from csms.db.pool import Db, Row
+from csms.tariffs.pricing.rounding import BillLine
 
 # The condition that the bill `b` has been credited.
 CREDITED_SQL = "exists (select from bills credit where credit.credits_id = b.id)"
@@ -47,14 +48,19 @@ async def book(tx: AccountingTransaction, entries: Sequence[BillEntry]) -> list[
 def credit_for(booked: Row) -> BillEntry:
     """Return the credit that cancels a bill of ours. It goes in the bill's month while that is open."""
     bill = Bill.model_validate(booked["document"])
-    lines = [
-        line.model_copy(update={name: 0 - getattr(line, name) for name in ("quantity", "amount_excl_vat", "amount")})
-        for line in bill.lines or ()
-    ]
+    lines = opposite_lines(bill)
     negated = {name: 0 - getattr(bill, name) for name in ("energy_wh", "amount_excl_vat", "amount")}
     credit = bill.model_copy(update={"billid": new_billid(), "credits": bill.billid, "lines": lines, **negated})
     links = {"credits_id": booked["id"], "charged_by_id": booked["charged_by_id"]}
     return BillEntry(credit, "sent", booked["month"], Payer.of(booked), booked["session_id"], **links)
+
+
+def opposite_lines(bill: Bill) -> list[BillLine]:
+    """Return the lines of the credit that cancels a bill."""
+    return [
+        line.model_copy(update={name: 0 - getattr(line, name) for name in ("quantity", "amount_excl_vat", "amount")})
+        for line in bill.lines or ()
+    ]
 
 
 async def to_employers(db: Db, entries: Sequence[BillEntry]) -> list[BillEntry]:

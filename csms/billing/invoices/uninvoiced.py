@@ -9,11 +9,11 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
 
-from csms.billing.bills import CREDITED_SQL, bill_keys
+from csms.billing.bills import CREDITED_SQL, bill_keys, opposite_lines
 from csms.billing.invoices.decisions import RESEND_AFTER
 from csms.billing.invoices.running import PendingBill, UninvoicedBill, held_bills, invoices_for, record_judged
 from csms.billing.model import Bill
-from csms.billing.peer_bills.receiving import receive_bills
+from csms.billing.peer_bills.receiving import booked_bills, receive_bills
 from csms.billing.transaction import AccountingTransaction
 from csms.common.messages import Message
 from csms.db.pool import Db
@@ -48,7 +48,7 @@ async def _judge(
     pending = {each.bill.billid: each for each in first}
     pending |= {each.bill.billid: each for each in await _related(tx.db, peer_id, pending)}
     bills = {billid: each.bill for billid, each in pending.items()}
-    credits = await _with_vat(tx.db, peer_id, bills)
+    credits = await _credits(tx.db, peer_id, bills)
     bills |= credits
     # Credits go first, since each makes room for the bill that replaces the one that it cancels.
     objections = await receive_bills(tx, peer_id, [*credits.values()], bills) if credits else {}
@@ -76,16 +76,15 @@ async def _related(db: Db, peer_id: int, pending: Mapping[str, PendingBill]) -> 
     ]
 
 
-async def _with_vat(db: Db, peer_id: int, bills: Mapping[str, Bill]) -> dict[str, Bill]:
-    """Return the credits among the bills. One that states no VAT cancels the VAT of its bill too."""
-    credits = {billid: bill for billid, bill in bills.items() if bill.credits}
-    if untaxed := [credit for credit in credits.values() if not credit.vat]:
-        query = "select billid, document from bills where peer_id = $1 and direction = 'received' and billid = any($2)"
-        rows = await db.fetch(query, peer_id, [credit.credits for credit in untaxed])
-        known = {**bills, **{billid: Bill.model_validate(document) for billid, document in rows}}
-        for credit in untaxed:
-            if (bill := known.get(credit.credits or "")) and bill.amount_excl_vat == -credit.amount_excl_vat:
-                credits[credit.billid] = credit.model_copy(update={"amount": 0 - bill.amount})
+async def _credits(db: Db, peer_id: int, bills: Mapping[str, Bill]) -> dict[str, Bill]:
+    """Return the credits among the bills. Each takes its lines from its bill, and its VAT too if it states none."""
+    if not (credits := {billid: bill for billid, bill in bills.items() if bill.credits}):
+        return {}
+    booked = await booked_bills(db, peer_id, [credit.credits or "" for credit in credits.values()])
+    for billid, credit in credits.items():
+        bill = booked[credit.credits].bill if credit.credits in booked else bills.get(credit.credits or "")
+        if bill and bill.amount_excl_vat == -credit.amount_excl_vat and credit.vat in (0, -bill.vat):
+            credits[billid] = credit.model_copy(update={"amount": 0 - bill.amount, "lines": opposite_lines(bill)})
     return credits
 
 

@@ -21,6 +21,10 @@ def _ascii(max_length: int) -> StringConstraints:
     return StringConstraints(min_length=1, max_length=max_length, pattern=r"^[ -~]*$")
 
 
+def _without_dust(number: Decimal) -> Decimal:
+    return number if number.adjusted() > -20 else Decimal(0)  # exact sums with 1e-999999999 would never end
+
+
 # Ids keep their spelling, and are compared in upper case.
 CiString36 = Annotated[str, _ascii(36)]
 CiString39 = Annotated[str, _ascii(39)]
@@ -34,7 +38,9 @@ DateTime = Annotated[
     PlainSerializer(timestamp, when_used="json"),
 ]
 # With four decimals, these come back from a JSON number unchanged.
-Number = Annotated[Decimal, Field(gt=-(10**11), lt=10**11), PlainSerializer(float, when_used="json")]
+Number = Annotated[
+    Decimal, Field(gt=-(10**11), lt=10**11), AfterValidator(_without_dust), PlainSerializer(float, when_used="json")
+]
 
 
 class Party(NamedTuple):

@@ -83,6 +83,8 @@ def test_an_honest_cdr_is_not_held_for_how_it_is_written(sent):
         (cdr(gross=5), "its own tariff gives 4.80 EUR with VAT, not 5"),
         (cdr(currency="CHF"), "its own tariff is in EUR"),
         (cdr(total_energy=9), "its charging periods do not fit its total_energy"),
+        (cdr(periods=[(T, 30, 15), (T, 30, -5)]), "its charging periods do not fit its total_energy"),
+        (cdr(net="1e-999999999"), "its own tariff gives 4.00 EUR without VAT, not 0"),
         (cdr(total_time=0.5), "its charging periods do not fit its total_time"),
         (cdr(periods=[(T, 60, 10, {P: 1})], total_time=2), "its charging periods do not fit its end_date_time"),
         (cdr(tariffs=None), "we have no tariff by which to check its price"),

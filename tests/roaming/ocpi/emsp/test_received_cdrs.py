@@ -121,6 +121,7 @@ async def test_what_is_in_doubt_waits_for_a_person(alpha, partner, post, clock):
     await alpha.run("invoice accept", id=MARCH, bill=["DEAR@FR-PAR", "UNASKED@FR-PAR", "LATE@FR-PAR"])
     await post(credit_of(foreign), credit_of(cdr("twin")))
     assert await invoices(alpha) == [(MARCH, "20.40", "20.40", "accepted")]
+    assert picked((await alpha.run("invoice show", id=MARCH))["totals"], "vat_percent", "vat") == [("20", "3.40")]
     assert sorted(await alpha.column("bill list", "gross", driver="Ann")) == ["4.80", "4.80", "4.80", "6.00"]
 
     # What is held is judged again each day.

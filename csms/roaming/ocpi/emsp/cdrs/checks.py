@@ -98,6 +98,8 @@ def _check_sums(cdr: Cdr) -> Message | None:
         if not cdr.start_date_time - _MINUTE <= period.start_date_time <= cdr.end_date_time + _MINUTE:
             return Message("cdr-periods-differ", field="start_date_time")
         for kind, volume in volumes(period).items():
+            if volume < 0 and kind in ("ENERGY", *TIMES):  # it would hide too much in another period
+                return Message("cdr-periods-differ", field="total_energy" if kind == "ENERGY" else "total_time")
             sums[kind] += volume
     count = len(cdr.charging_periods)
     if "ENERGY" in sums and abs(sums["ENERGY"] - cdr.total_energy) > _KWH + count * _KWH_EACH:

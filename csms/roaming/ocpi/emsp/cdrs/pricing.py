@@ -20,6 +20,7 @@ from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, Activity, ChargingPeri
 TIMES: dict[str, Activity] = {"RESERVATION_TIME": "reservation", "TIME": "charging", "PARKING_TIME": "parking"}
 
 _MAX_LENGTH = timedelta(days=366)
+_MAX_WORK = 20_000_000  # elements times changes of price. A month with a price for each quarter of an hour fits
 _VOLTS = 230  # to tell the current where a CDR gives only the power
 _ROUNDED_HOURS = 18 * SECOND  # how far hours with two decimals can be off
 
@@ -54,6 +55,10 @@ def price_cdr(cdr: Cdr, zone: tzinfo, *, by_clock: bool = False, exact_hours: bo
             how = Message("tariff-in-other-currency", currency=tariff.currency)
             raise Unpriced("own-tariff-differs", how=how)
         tariffs[name] = tariff
+    days = (stretches[-1].start + stretches[-1].period.length - stretches[0].start) // (24 * HOUR) + 1
+    runs = (tariffs[name] for name, _ in itertools.groupby(each.tariff_id for each in stretches) if name)
+    if sum(len(each.elements) * len({rule.minutes for rule in each.restrictions}) for each in runs) * days > _MAX_WORK:
+        raise Unpriced("cdr-not-priced")
     first = next(iter(tariffs.values()))
     return price_slices(first, Usage(stretches[0].start, zone, ()), _slices(stretches, tariffs, zone))
 

@@ -83,12 +83,18 @@ def _one_line(text: str, length: int) -> str:
 
 
 def _lines(priced: list[CostLine], currency: str, net: Decimal, gross: Decimal) -> list[BillLine] | None:
-    """Return the lines of our pricing, made to add up to the partner's totals, unless those are far from them."""
+    """Return the lines of our pricing, made to add up to the partner's totals. They carry the rates of VAT."""
+    slack, own = from_euros(2 * ROUNDING, currency), totals(priced)
+    if abs(Fraction(net) - own.net) > slack and len(rates := {line.vat_percent for line in priced}) == 1:
+        (vat,) = rates
+        priced = [
+            CostLine("ROAMING", Fraction(1), "session", vat, Fraction(net), Fraction(net * (100 + (vat or 0))) / 100)
+        ]
     try:
         cost = rounded_cost(priced, currency)
     except ValueError:  # more digits than any bill has
         return None
-    if not cost.lines or max(abs(net - cost.net), abs(gross - cost.gross)) > from_euros(2 * ROUNDING, currency):
+    if not cost.lines or max(abs(net - cost.net), abs(gross - cost.gross)) > slack:
         return None
     largest = max(cost.lines, key=lambda line: line.amount)
     amounts = {
