@@ -85,6 +85,7 @@ async def test_every_json_column_is_searched_or_holds_no_message(alpha):
     without_messages = """
         bank_entries.marks bank_entry_details.details
         audit_entries.details away_charges.prices bills.document chargers.learnt_habits chargers.told_habits
+        original_bills.document ocpi_tariff_versions.document
         disputed_bills.document grants.weekly_windows held_limits.periods invoices.parties invoices.totals
         local_lists.entries settlements.document ocpi_links.endpoints
         meters.config outbox.body peer_replies.reply readings.other_samples setups.id_style setups.list_entries
