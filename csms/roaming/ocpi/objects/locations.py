@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BeforeValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from csms.roaming.ocpi.objects.types import (
     BusinessDetails,
@@ -36,9 +43,10 @@ class Connector(OcpiObject):
     id: CiString36
     standard: String
     format: String
-    power_type: String
-    max_voltage: _Rating
-    max_amperage: _Rating
+    # These three are required, but one of the specification's own examples lacks them.
+    power_type: String = ""
+    max_voltage: _Rating = 0
+    max_amperage: _Rating = 0
     max_electric_power: _Rating | None = None
     tariff_ids: list[String] = Field([])
     terms_and_conditions: String | None = None
@@ -46,7 +54,7 @@ class Connector(OcpiObject):
 
     @property
     def max_power_w(self) -> int:
-        """The most that it delivers."""
+        """The most that it delivers, or 0 if that is not known."""
         phases = {"AC_3_PHASE": 3, "AC_2_PHASE": 2, "AC_2_PHASE_SPLIT": 2}.get(self.power_type, 1)
         return self.max_electric_power or self.max_voltage * self.max_amperage * phases
 
@@ -67,6 +75,15 @@ class Evse(OcpiObject):
     coordinates: _Unread = None
     images: _Unread = None
     last_updated: DateTime
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_dated_connectors(cls, data: Any) -> Any:
+        """Give its own time to a connector that has none, as in one of the specification's examples."""
+        if not (isinstance(data, dict) and isinstance(connectors := data.get("connectors"), list)):
+            return data
+        dated = {"last_updated": data.get("last_updated")}
+        return data | {"connectors": [dated | each if isinstance(each, dict) else each for each in connectors]}
 
     @property
     def is_removed(self) -> bool:

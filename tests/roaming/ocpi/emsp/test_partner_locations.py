@@ -105,6 +105,10 @@ async def test_finding_a_peers_chargers(alpha, new_partner):
     for search, found in {"frparehidden": ["HIDDEN"], "taveu": ["FIJI"], "%": []}.items():
         assert await alpha.column("peer locations", "location", id="PARTNER", search=search) == found
 
+    bare = evse("2", "FR*PAR*ENEW") | {"connectors": [{"id": "1", "standard": "CHADEMO", "format": "CABLE"}]}
+    assert (await partner.call("PUT", "locations", "RECEIVER", "FR/PAR/FIJI/2", bare)).code == 1000
+    assert await uid("FRPARENEW") == "2"
+
     copy = location("COPY", 1, 1, evse("C", "FR*PAR*E1*23"), party_id="XYZ")
     for name in ("HU1", "HU2"):
         hub = await new_partner(name, parties=[f"EU*{name} HUB"], interfaces=[("tokens", "RECEIVER")])
