@@ -21,6 +21,8 @@ _TOKEN_FIELDS = {"events": _NAMES_TOKEN, "audit_entries": f"{_NAMES_TOKEN} or ke
 _QUOTES = r"""translate(lower({}::text), ': -\', '') like any (array(
     select '%' || regexp_replace(bare, '[%_]', '\\\&', 'g') || '%'
     from unnest($1::text[]) word, translate(lower(word), ': -\', '') bare where bare <> ''))"""
+_HAS_OCPI_HOST = """select true from ocpi_links join ocpi_parties using (peer_id)
+                    where registered_at is not null and role in ('CPO', 'HUB')"""
 
 
 async def erase_from_logs(db: Db, uids: list[str]) -> None:
@@ -31,6 +33,9 @@ async def erase_from_logs(db: Db, uids: list[str]) -> None:
         await db.execute(f"update {table} t set details = details || {erased} where exists (select {found})", uids)
     await db.execute("delete from grants where lower(vehicle_id) = any($1)", uids)
     await db.execute("delete from unknown_tokens where token_key(uid) = any($1)", uids)
+    if not await db.fetchval(_HAS_OCPI_HOST):  # otherwise the cards are withdrawn there first
+        await db.execute("delete from published_cards where card = any($1)", uids)
+        await db.execute("delete from ocpi_published where module = 'tokens' and lower(key) = any($1)", uids)
     listed = "select from jsonb_array_elements(entries) entry where token_key(entry->>0) = any($1)"
     await db.execute(f"delete from local_lists where exists ({listed})", uids)
     used = "module = 'sessions' and token_key(document->'cdr_token'->>'uid') = any($1)"

@@ -175,3 +175,17 @@ async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(
     await until(lambda: alpha.db.fetchval(level), "3")
     await alpha.run("priority revoke", token="PARTNER*FR-PAR-C11200000-X")
     await until(lambda: alpha.db.fetchval("select current_priority is null from sessions"))
+
+
+async def test_a_remote_start_gets_the_priority_of_its_contract(alpha, partner, charger, clock):
+    await alpha.run("priority grant", token="PARTNER*frparcapp1", level="2")
+    await alpha.run("peer set", id="PARTNER", credit_limit="0")
+    start = {"token": token(clock, "APP1", "NEVER", type="APP_USER"), "location_id": "1", "evse_uid": "1-1"}
+    start |= {"response_url": partner.url_of("commands", "SENDER"), "authorization_reference": "r1"}
+    await partner.call("POST", "commands", "RECEIVER", "START_SESSION", start)
+    (asked,) = await until(lambda: charger.sent("RemoteStartTransaction"))
+    partner.answers["POST", "tokens"] = SILENT
+    await alpha.run("peer set", id="PARTNER", allow_offline=True)
+    assert await charger.authorize("PARTNER*APP1") == "Invalid"
+    assert await charger.start(asked["idTag"], at=clock.stamp()) == "Accepted"
+    assert ((await alpha.session())["priority"], *await last_guest(alpha)) == ("2", "FR-PAR-CAPP1", "COMMAND", "r1")

@@ -93,3 +93,9 @@ async def test_real_time_authorization_tells_nothing_of_secrets(alpha, partner, 
 
     assert [(await ask(f"N{n}")).status for n in range(200)][-1] == 429
     assert (await ask("T0")).data["allowed"] == "ALLOWED"
+
+    await until(lambda: pushed(partner).get("BROKE"))
+    await alpha.run("peer unregister", id="PARTNER")
+    await alpha.run("driver erase", name="Flat 2")
+    kept = "select count(*) from (select card from published_cards union select lower(key) from ocpi_published) cards"
+    assert await alpha.db.fetchval(f"{kept} where card = 'broke'") == 0
