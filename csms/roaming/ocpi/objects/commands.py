@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 from csms.roaming.ocpi.objects.types import CiString36, DateTime, DisplayText, OcpiObject, String
 
 CommandType = Literal["CANCEL_RESERVATION", "RESERVE_NOW", "START_SESSION", "STOP_SESSION", "UNLOCK_CONNECTOR"]
@@ -31,7 +31,7 @@ class OcpiCommand(OcpiObject):
 class TokenCommand(OcpiCommand):
     """A command for a token that its home has authorized, at a location or one EVSE of it."""
 
-    token: Token
+    token: OcpiToken
     location_id: CiString36
     evse_uid: CiString36 | None = None
     authorization_reference: CiString36 | None = None

@@ -51,7 +51,7 @@ class EnergyContract(OcpiObject):
     contract_id: String | None = None
 
 
-class Token(OwnedObject):
+class OcpiToken(OwnedObject):
     """A card, or the id of an app's user. Its `uid` and its `type` together name it."""
 
     uid: CiString36
@@ -82,7 +82,7 @@ class AuthorizationInfo(OcpiObject):
     """The answer to a real-time authorization."""
 
     allowed: Annotated[AllowedType, BeforeValidator(_known_or_refused)]
-    token: Token
+    token: OcpiToken
     location: LocationReferences | None = None
     authorization_reference: _OptionalId = None
     info: DisplayText | None = None

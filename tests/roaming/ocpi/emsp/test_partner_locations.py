@@ -6,7 +6,7 @@ import pytest
 from csms.common.errors import Conflict
 from csms.roaming.ocpi.emsp.locations import find_evse, nearby, search_locations
 from csms.roaming.ocpi.emsp.locations.search_keys import EARTH_RADIUS_M, boxes_around, codes_in
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 from tests.support.waiting import until
 
 THEN = "2020-01-01T00:00:00Z"
@@ -73,7 +73,7 @@ async def test_finding_a_peers_chargers(alpha, new_partner):
         return (found := await find_evse(alpha.db, code, tokens)) and found.evse.uid
 
     ours = {"country_code": "DE", "party_id": "ALP", "type": "RFID", "issuer": "ALPHA", "last_updated": THEN}
-    token = Token(uid="T0", contract_id="C0", valid=True, whitelist="NEVER", **ours)
+    token = OcpiToken(uid="T0", contract_id="C0", valid=True, whitelist="NEVER", **ours)
     partner = await new_partner(registered=False)
     partner.lists["locations"] = [
         location("FAR", 45.9, 4.83, address="2 Route de Münster", city="Rillieux", postal_code="69 140"),

@@ -15,7 +15,7 @@ from csms.roaming.ocpi.cpo.commands.recent import commanded_card
 from csms.roaming.ocpi.cpo.locations.mapping import uid_of
 from csms.roaming.ocpi.cpo.locations.stored import EVSES_SQL
 from csms.roaming.ocpi.cpo.tokens.guests import guest_token, new_grant
-from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthorizationInfo, LocationReferences, Token
+from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthorizationInfo, LocationReferences, OcpiToken
 from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.client import Answer, CallFailed, OcpiClient, below
 from csms.roaming.ocpi.transport.envelope import Status
@@ -52,12 +52,12 @@ class CardAuthorization:
             asking = [self._about_unsent(link, party, uid, charger_id) for party in parties if fits]
         return await asyncio.gather(*asking) or [_UNKNOWN]
 
-    async def _sent(self, home: Peer, uid: str) -> list[Token]:
+    async def _sent(self, home: Peer, uid: str) -> list[OcpiToken]:
         query = """select document from partner_tokens where peer_id = $1 and token_key(key) = token_key($2)
                    order by type = 'RFID', last_updated"""
-        return [Token.model_validate(document) for (document,) in await self._pool.fetch(query, home.id, uid)]
+        return [OcpiToken.model_validate(document) for (document,) in await self._pool.fetch(query, home.id, uid)]
 
-    async def _by_whitelist(self, link: Link, token: Token, charger_id: int) -> HomeAnswer:
+    async def _by_whitelist(self, link: Link, token: OcpiToken, charger_id: int) -> HomeAnswer:
         listed = guest_token(token, "WHITELIST")
         by_list = self._acceptance(listed) if token.valid else HomeAnswer(TokenStatus.BLOCKED, token=listed)
         if token.whitelist == "ALWAYS" or (token.whitelist == "ALLOWED" and token.valid):
@@ -77,7 +77,7 @@ class CardAuthorization:
         return HomeAnswer.silence(last and last._replace(details=details))
 
     async def _ask(
-        self, link: Link, party: Party | None, uid: str, sent: Token | None, charger_id: int
+        self, link: Link, party: Party | None, uid: str, sent: OcpiToken | None, charger_id: int
     ) -> HomeAnswer | None:
         """Ask in real time. Return None if there is no answer."""
         if (endpoint := link.endpoint("tokens", "SENDER")) is None:
@@ -115,7 +115,7 @@ async def _location_of(db: Db, charger_id: int) -> LocationReferences | None:
     return LocationReferences(location_id=str(evses[0][0]), evse_uids=[uid_of(*evse) for evse in evses])
 
 
-def _with_token(reply: Answer, sent: Token | None) -> Answer:
+def _with_token(reply: Answer, sent: OcpiToken | None) -> Answer:
     """Fill in the token that we have, where a home leaves it out of its answer."""
     data: Any = reply.data
     lacks_token = sent and isinstance(data, dict) and not data.get("token")

@@ -8,7 +8,7 @@ from csms.accounts.peers import peer_with_id
 from csms.authorization.authorizations import VALIDITY, AuthorizationGrant
 from csms.authorization.decision import GuestToken
 from csms.db.pool import Db
-from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthMethod, CdrToken, Token
+from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AuthMethod, CdrToken, OcpiToken
 from csms.roaming.ocpi.objects.types import OcpiObject
 from csms.roaming.ocpi.transport.links import Link, link_of
 
@@ -21,7 +21,7 @@ class OcpiGuest(OcpiObject):
     authorization_reference: str | None = None
 
 
-def guest_token(token: Token, method: AuthMethod, reference: str | None = None) -> GuestToken:
+def guest_token(token: OcpiToken, method: AuthMethod, reference: str | None = None) -> GuestToken:
     """Return a token in the form that authorization keeps."""
     guest = OcpiGuest(cdr_token=token.for_cdr(), auth_method=method, authorization_reference=reference)
     is_card = token.type in CARD_TYPES
@@ -29,7 +29,7 @@ def guest_token(token: Token, method: AuthMethod, reference: str | None = None) 
     return GuestToken(token.contract_id, guest.as_json(), _parent_id(token), is_card, works_offline, str(token.party))
 
 
-def _parent_id(token: Token) -> str | None:
+def _parent_id(token: OcpiToken) -> str | None:
     """Return a group as a parent id that fits OCPP 1.6, and that no other party's tokens, nor ours, can share."""
     group = token.group_id and f"{token.party}*{token.group_id.upper()}"
     return group and hashlib.blake2b(group.encode(), digest_size=10).hexdigest().upper()

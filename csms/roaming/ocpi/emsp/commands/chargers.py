@@ -15,7 +15,7 @@ from csms.roaming.ocpi.emsp.locations.search_keys import code_key
 from csms.roaming.ocpi.emsp.tariffs import partner_tariff
 from csms.roaming.ocpi.emsp.tokens.identity import own_token
 from csms.roaming.ocpi.objects.locations import Connector, Evse, Location
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.sync import received
 from csms.roaming.ocpi.transport.links import Link, link_of
@@ -150,7 +150,7 @@ class PartnerChargers:
             raise NotFound("peer-knows-no-such-charger", peer=peer)
         return None
 
-    async def find(self, code: str, tokens: Sequence[Token]) -> PartnerEvse | None:
+    async def find(self, code: str, tokens: Sequence[OcpiToken]) -> PartnerEvse | None:
         """Return the EVSE with a code. One that has no connector is of no use."""
         if parts := _CODE_BY_UID.fullmatch(code):
             party = Party(parts[1].upper(), parts[2].upper())
@@ -178,7 +178,7 @@ class PartnerChargers:
                 sites.append(ListedSite(host, plain(location.name or "") or None, address_of(location), km, chargers))
         return sites
 
-    async def _tokens(self, userids: Sequence[str]) -> list[Token] | None:
+    async def _tokens(self, userids: Sequence[str]) -> list[OcpiToken] | None:
         """Return our tokens as peers know them, or None if there is no active peer."""
         if (peer_id := await self._pool.fetchval(_ACTIVE_PEERS)) is None:
             return None

@@ -13,7 +13,7 @@ from csms.roaming.ocpi.emsp.locations import PartnerEvse
 from csms.roaming.ocpi.emsp.sessions import ask_for_sessions, session_named
 from csms.roaming.ocpi.emsp.tokens.identity import own_token
 from csms.roaming.ocpi.objects.commands import COMMAND_MODELS, CommandResponse, CommandType
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import Link, link_of
@@ -53,7 +53,7 @@ class CommandSender:
         return (await self._begin(link, command, token, found, listed))._replace(tariff=connector.tariff)
 
     async def _begin(
-        self, link: Link, command: RoamingCommand, token: Token, found: PartnerEvse, listed: ListedCharger
+        self, link: Link, command: RoamingCommand, token: OcpiToken, found: PartnerEvse, listed: ListedCharger
     ) -> CommandReply:
         """Start or reserve. Our authid is the reference for its Session and its CDR, and the reservation's id."""
         charge = await reported_charges.begin(self._pool, link.peer.id, command, listed, self._now())

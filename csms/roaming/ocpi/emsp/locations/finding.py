@@ -12,7 +12,7 @@ from csms.db.pool import Db, Row
 from csms.roaming.ocpi.emsp.locations import search_keys
 from csms.roaming.ocpi.emsp.locations.search_keys import EARTH_RADIUS_M, code_key
 from csms.roaming.ocpi.objects.locations import Evse, Location
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 
 MAX_FOUND = 20
 _RADII_M = (2000, 10_000, 50_000)  # the next is tried while too few are found
@@ -45,7 +45,7 @@ class PartnerEvse(NamedTuple):
     evse: Evse
 
 
-async def find_evse(db: Db, code: str, tokens: Sequence[Token] = ()) -> PartnerEvse | None:
+async def find_evse(db: Db, code: str, tokens: Sequence[OcpiToken] = ()) -> PartnerEvse | None:
     """Return the EVSE whose id was typed, or is in a scanned URL. Raise `Conflict` if it may be one of several."""
     codes, text = search_keys.codes_in(code), unquote(code).upper()
     found = [
@@ -67,7 +67,7 @@ async def find_evse(db: Db, code: str, tokens: Sequence[Token] = ()) -> PartnerE
 
 
 async def nearby(
-    db: Db, latitude: float, longitude: float, tokens: Sequence[Token] = (), limit: int = MAX_FOUND
+    db: Db, latitude: float, longitude: float, tokens: Sequence[OcpiToken] = (), limit: int = MAX_FOUND
 ) -> list[PartnerLocation]:
     """Return the nearest Locations within 50 km, the nearest first."""
     condition = f"{_IN_BOXES} and {_DISTANCE} <= $4"
@@ -81,7 +81,7 @@ async def nearby(
 
 
 async def search_locations(
-    db: Db, text: str, tokens: Sequence[Token] = (), limit: int = MAX_FOUND
+    db: Db, text: str, tokens: Sequence[OcpiToken] = (), limit: int = MAX_FOUND
 ) -> list[PartnerLocation]:
     """Return the Locations whose name, street, town and postal code have all these words, or words that so begin.
 
@@ -95,7 +95,7 @@ async def search_locations(
 
 
 async def _fetch(
-    db: Db, tokens: Sequence[Token], condition: str, order: str, limit: int, *values: object, distance: str = "null"
+    db: Db, tokens: Sequence[OcpiToken], condition: str, order: str, limit: int, *values: object, distance: str = "null"
 ) -> list[Row]:
     query = f"""
         select r.peer_id, r.party, r.key, r.document, distance_m,

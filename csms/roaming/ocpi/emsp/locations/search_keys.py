@@ -7,7 +7,7 @@ import unicodedata
 from urllib.parse import unquote
 
 from csms.roaming.ocpi.objects.locations import Location, PublishToken
-from csms.roaming.ocpi.objects.tokens import Token
+from csms.roaming.ocpi.objects.tokens import OcpiToken
 from csms.roaming.ocpi.objects.types import GeoLocation
 
 EARTH_RADIUS_M = 6_371_000
@@ -78,7 +78,7 @@ def boxes_around(latitude: float, longitude: float, meters: float) -> tuple[Box,
     return (west, south, east, north), (west + turn, south, east + turn, north)
 
 
-def token_fields(token: Token | PublishToken) -> dict[str, str]:
+def token_fields(token: OcpiToken | PublishToken) -> dict[str, str]:
     """Return those of a token's fields that a Location can name it by."""
     return {name: value.upper() for name in PublishToken.model_fields if (value := getattr(token, name))}
 

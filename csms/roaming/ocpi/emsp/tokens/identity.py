@@ -13,7 +13,7 @@ from csms.authorization.owners import may_roam_sql
 from csms.authorization.tokens.local import find_token, holder_sql, token_named_sql
 from csms.authorization.tokens.spelling import token_key, without_separators
 from csms.db.pool import Db
-from csms.roaming.ocpi.objects.tokens import CARD_TYPES, CdrToken, Token, WhitelistType
+from csms.roaming.ocpi.objects.tokens import CARD_TYPES, CdrToken, OcpiToken, WhitelistType
 from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.links import Link
 
@@ -39,9 +39,9 @@ class OwnToken(NamedTuple):
         is_that_card = self.card is not None and token_key(self.card) == token_key(uid)
         return is_that_card and (self.may_roam or decision.accepted)
 
-    def as_token(self, us: Party, terms: Terms, now: datetime, *, valid: bool = True) -> Token:
+    def as_token(self, us: Party, terms: Terms, now: datetime, *, valid: bool = True) -> OcpiToken:
         """Return it for a host. A prepaid driver's credit is known only by asking."""
-        return Token(
+        return OcpiToken(
             country_code=us.country_code,
             party_id=us.party_id,
             uid=without_separators(self.card).upper() if self.card else self.contract_id.replace("-", ""),
@@ -77,7 +77,7 @@ async def terms_of(db: Db, link: Link) -> Terms:
     return terms
 
 
-async def own_token(db: Db, link: Link, uid: str, now: datetime) -> Token:
+async def own_token(db: Db, link: Link, uid: str, now: datetime) -> OcpiToken:
     """Return the Token for a command, given an id that has just been authorized."""
     (token,) = (await describe(db, [await find_token(db, uid)], now)).values()
     return token.as_token(link.us, await terms_of(db, link), now)
