@@ -15,7 +15,8 @@ REPORTS_ON_SQL = "c.reported and (c.peer_id, c.authid) = (a.peer_id, a.authid)"
 # The condition that the reported charge `c` may be going on at the time $1, although its token `t` is refused.
 UNSTOPPED_SQL = f"""c.reported and c.heard_at > $1::timestamptz - interval '3 days' and {REFUSED_SQL}
     and c.stop_state is distinct from 'accepted' and not exists (
-        select from authorizations a join bills on authorization_id = a.id where a.kind = 'given' and {REPORTS_ON_SQL})
+        select from authorizations a join bills on authorization_id = a.id
+        where a.kind = 'given' and {REPORTS_ON_SQL} and not document @> '{{"reservation": true}}')
     and case c.progress when 'waiting' then c.due_at > $1 when 'reserved' then coalesce(c.reserved_until > $1, true)
         else coalesce(c.progress = 'charging', true) end"""
 

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from csms.accounts.peers import Peer, peer_name_sql, peer_with_id
 from csms.authorization.decision import Decision
+from csms.billing.peer_bills.shown_prices import prices_in, terms_for_driver
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import NotFound
 from csms.db.pool import Row
@@ -21,7 +22,6 @@ from csms.driver_portal.pending_starts import NOT_STARTED_SHOWN, StartState, wai
 from csms.driver_portal.refusals import setback_advice
 from csms.operations.declare import Context, Input, NoInput, Output, Removed, Role, operation
 from csms.operations.fields import Money, Number, RowId, Worded
-from csms.roaming.admin.roam import prices_in
 from csms.roaming.driver_commands import CommandDone, send_to_host
 from csms.roaming.protocol import Action, PeerUnavailable, RoamingCommand
 from csms.roaming.registry import Protocols
@@ -35,6 +35,7 @@ BILLED_SQL = f"""exists (
     select from bills b join bills theirs on theirs.id = b.passes_on_id
     left join authorizations given on given.id = theirs.authorization_id
     where {CHARGED_BY_SQL} and b.issued_at >= a.started_at and theirs.peer_id = a.peer_id
+      and not theirs.document @> '{{"reservation": true}}'
       and (given.authid = a.authid
            or given.evse_number is null and (b.document->>'end')::timestamptz > a.started_at
               and (lower(b.document->>'cpid') = lower(a.cpid)
@@ -88,7 +89,8 @@ async def record_away(ctx: Context, host: Peer, cpid: str, card: Decision, start
                 do update set token_id = $5, prices = $6, authid = $7, progress = $8, started_at = $9, asked_at = $9,
                               heard_at = $9, hidden = false"""
     place = host.id, cpid, started.connector
-    terms = card.token_id, prices_in(started.tariff), started.authid, started.progress
+    prices = prices_in(started.tariff, await terms_for_driver(ctx.db, host.id, ctx.principal.id))
+    terms = card.token_id, prices, started.authid, started.progress
     await ctx.db.execute(upsert, ctx.principal.id, *place, *terms, ctx.now)
 
 

@@ -6,6 +6,7 @@ from pydantic import Field, StringConstraints
 
 from csms.authorization.decision import TokenStatus
 from csms.authorization.tokens.local import decide_own
+from csms.billing.peer_bills.shown_prices import terms_for_driver
 from csms.driver_portal.qr_start import MyConnector, listed_connector, own_cards
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Printable
@@ -63,6 +64,7 @@ async def list_nearby(ctx: Context, search: MySearch) -> list[NearbySite]:
     cards = await _roaming_cards(ctx)
     directories = await _directories(ctx) if where and cards else []
     sites = [site for each in directories for site in await each.sites_near(where, cards, _MAX_SITES)]
+    resale = {each: await terms_for_driver(ctx.db, each, ctx.principal.id) for each in {site.host.id for site in sites}}
     return [
         NearbySite(
             name=site.name,
@@ -72,7 +74,7 @@ async def list_nearby(ctx: Context, search: MySearch) -> list[NearbySite]:
                 NearbyCharger(
                     charger=each.code,
                     short_code=f"{site.host.provider_id}*{each.code}",
-                    connectors=[listed_connector(each, number) for number in each.connectors],
+                    connectors=[listed_connector(each, number, resale[site.host.id]) for number in each.connectors],
                 )
                 for each in site.chargers
             ],

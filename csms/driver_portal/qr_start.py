@@ -10,13 +10,15 @@ from csms.authorization.decision import Decision, TokenStatus
 from csms.authorization.reservations import reserving_tokens
 from csms.authorization.tokens.local import decide_own, tokens_held_by
 from csms.authorization.tokens.spelling import token_key
+from csms.billing.model import ResaleTerms
+from csms.billing.peer_bills.shown_prices import prices_in, terms_for_driver
 from csms.common.errors import Conflict, NotFound
 from csms.db.pool import Row
 from csms.driver_portal.away import record_away
 from csms.fleet.lookup import Charger, find_charger, lookup_charger
 from csms.operations.declare import Context, Input, Output, Role, operation
 from csms.operations.fields import Name, Printable, Unaudited, Worded
-from csms.roaming.admin.roam import RoamingResult, commands_for, prices_in, read_code, result_of
+from csms.roaming.admin.roam import RoamingResult, commands_for, read_code, result_of
 from csms.roaming.protocol import ListedCharger, ScannedCharger
 from csms.sessions.remote import ConnectorUse, Hindrance, RefusalCause
 
@@ -68,10 +70,11 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
     quoted = await commands.act("quote", place) if number else None
     uses = quoted.connectors if quoted else await commands.connectors(place)
     number = number or (next(iter(uses)) if len(uses) == 1 else None)
+    resale = await terms_for_driver(ctx.db, place.host.id, ctx.principal.id) if place.host else None
 
     async def connector(each: int) -> MyConnector:
         if place.listed and each in place.listed.connectors:
-            return listed_connector(place.listed, each)
+            return listed_connector(place.listed, each, resale)
         state = uses.get(each, "unknown")
         if cards[0].emergency and state in ("bay", "reserved"):  # a peer does not know the level before the start
             state = "unknown"
@@ -79,7 +82,7 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
         if each != number and (number or place.host):  # a peer gives one connector's price at a time
             return MyConnector(number=each, state=state, obstacle=obstacle)
         tariff = (quoted or await commands.act("quote", place._replace(connector=each))).tariff
-        prices = prices_in(tariff)
+        prices = prices_in(tariff, resale)
         return MyConnector(number=each, state=state, obstacle=obstacle, prices=prices, has_tariff=bool(tariff))
 
     found = {each: await connector(each) for each in {*uses, number} if each}
@@ -97,10 +100,10 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
     )
 
 
-def listed_connector(charger: ListedCharger, number: int) -> MyConnector:
+def listed_connector(charger: ListedCharger, number: int, resale: ResaleTerms | None) -> MyConnector:
     """Return a connector as its host has listed it. Its state is no obstacle, since only the host knows for sure."""
     plug, power_w, tariff = charger.connectors[number]
-    terms = {"prices": prices_in(tariff), "has_tariff": bool(tariff), "plug": plug, "power_w": power_w}
+    terms = {"prices": prices_in(tariff, resale), "has_tariff": bool(tariff), "plug": plug, "power_w": power_w}
     return MyConnector(number=number, state=charger.use, obstacle=None, **terms)
 
 

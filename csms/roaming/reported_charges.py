@@ -9,11 +9,11 @@ from decimal import Decimal
 from typing import Literal, NamedTuple
 
 from csms.authorization.tokens.local import holder_sql
-from csms.billing.peer_bills.price_check import readable_tariff
+from csms.billing.peer_bills.shown_prices import prices_in, resold_amount, terms_for_driver
+from csms.common.money import round_money
 from csms.db.pool import Db, Row
 from csms.roaming.protocol import ListedCharger, RoamingCommand
 from csms.sessions.remote import RefusalCause
-from csms.tariffs.wording import price_list
 
 Setback = Literal[RefusalCause, "not-offered", "cancelled"]
 Stage = Literal["waiting", "reserved", "charging", "ended"]
@@ -35,8 +35,8 @@ class ChargeReport(NamedTuple):
     started_at: datetime
     as_of: datetime
     energy_wh: Decimal
-    cost: Decimal | None
-    cost_has_vat: bool
+    net: Decimal | None  # its cost
+    gross: Decimal | None
     currency: str
 
 
@@ -47,8 +47,14 @@ async def begin(db: Db, peer_id: int, command: RoamingCommand, charger: ListedCh
                 select peer_id, authid, driver_id, token_id, case when $3 then expires_at end, $4, $5, $6, $7,
                        $8, $8, $8, $9, 'waiting', true
                 from authorizations where (peer_id, kind, authid) = ($1, 'given', $2) returning *"""
-    tariff = readable_tariff(charger.connectors[command.connector].tariff)
-    place = charger.code, command.connector, charger.address, price_list(tariff) if tariff else None
+    query = "select driver_id from authorizations where (peer_id, kind, authid) = ($1, 'given', $2)"
+    terms = await terms_for_driver(db, peer_id, await db.fetchval(query, peer_id, command.authid))
+    place = (
+        charger.code,
+        command.connector,
+        charger.address,
+        prices_in(charger.connectors[command.connector].tariff, terms),
+    )
     is_reservation = command.action == "reserve"
     (row,) = await db.fetch(insert, peer_id, command.authid, is_reservation, *place, now, now + _USUAL_ANSWER)
     return row
@@ -128,12 +134,23 @@ async def store_report(db: Db, peer_id: int, report: ChargeReport, now: datetime
                     stop_state = case when not $7 then stop_state end, address = coalesce(address, $8),
                     energy_wh = $9, cost = $10, cost_has_vat = $11, currency = $12 where id = $1"""
     news = report.reference, authid, progress, now, now + _TIME_TO_PLUG_IN, begins, report.address
-    figures = report.energy_wh, report.cost, report.cost_has_vat, report.currency, min(report.as_of, now)
+    cost = await _cost(db, peer_id, charge["driver_id"], report)
+    figures = report.energy_wh, *cost, report.currency, min(report.as_of, now)
     await db.execute(update, charge["id"], *news, *figures)
     if begins:  # some hosts report the reservation as a charge of its own, or not at all
         update = """update away_charges set progress = 'ended'
                     where (peer_id, token_id, cpid) = ($1, $2, $3) and progress = 'reserved'"""
         await db.execute(update, peer_id, report.token_id, charge["cpid"])
+
+
+async def _cost(db: Db, peer_id: int, driver_id: int | None, report: ChargeReport) -> tuple[Decimal | None, bool]:
+    """Return what the driver will be billed so far, and whether that is known with its VAT."""
+    if report.net is None:
+        return None, True
+    passed_on = report.net if report.gross is None else report.gross
+    resold = resold_amount(await terms_for_driver(db, peer_id, driver_id), report.net, passed_on)
+    has_vat = resold is not None or report.gross is not None
+    return round_money(passed_on if resold is None else resold, report.currency), has_vat
 
 
 async def _known_charge(db: Db, peer_id: int, report: ChargeReport, authid: str | None, now: datetime) -> Row | None:

@@ -9,16 +9,14 @@ from csms.accounts.peers import peers_named
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.tokens.local import find_token
 from csms.authorization.tokens.spelling import split_short_form
-from csms.billing.peer_bills.price_check import readable_tariff
+from csms.billing.peer_bills.shown_prices import prices_in
 from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizations
 from csms.common.errors import Invalid, NotFound
-from csms.common.messages import Message
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Printable, Worded
 from csms.roaming.driver_commands import CommandDone, DriverCommands
 from csms.roaming.protocol import DriverAction, ScannedCharger
 from csms.roaming.registry import Protocols
-from csms.tariffs.wording import price_list
 
 
 class ChargerScan(Input):
@@ -93,11 +91,6 @@ async def _act(ctx: Context, scan: ChargerScan, action: DriverAction) -> Roaming
 def commands_for(ctx: Context, uid: str) -> DriverCommands:
     """Return the commands that act for one of our tokens."""
     return DriverCommands(ctx.services, ctx.part(Authorizer), ctx.part(Protocols), uid)
-
-
-def prices_in(tariff: dict[str, Any] | None) -> Message | None:
-    """Return a tariff's prices in words, or None if there is none that we can read."""
-    return price_list(readable) if (readable := readable_tariff(tariff)) else None
 
 
 def result_of(ctx: Context, place: ScannedCharger, done: CommandDone) -> RoamingResult:

@@ -5,7 +5,6 @@ from decimal import Decimal
 
 from csms.authorization.tokens.local import token_named_sql
 from csms.bus import Topic
-from csms.common.money import round_money
 from csms.db.pool import Connection
 from csms.roaming.ocpi.emsp.commands.chargers import address_of, code_of, numbered
 from csms.roaming.ocpi.emsp.locations.index import PARTNER_LOCATIONS
@@ -45,8 +44,8 @@ def session_named(reference: str) -> tuple[Party, str]:
 def _as_report(session: OcpiSession, token_id: int, location: Location | None) -> ChargeReport:
     evse = location.evse(session.evse_uid) if location else None
     numbers = {each.id.upper(): number for number, each in numbered(evse).items()} if evse else {}
-    is_void, cost = session.status == "INVALID", session.total_cost
-    amount = None if cost is None or is_void else cost.excl_vat if cost.incl_vat is None else cost.incl_vat
+    is_void = session.status == "INVALID"
+    cost = None if is_void else session.total_cost
     return ChargeReport(
         reference=f"{session.party}*{session.id}",
         token_id=token_id,
@@ -58,8 +57,8 @@ def _as_report(session: OcpiSession, token_id: int, location: Location | None) -
         started_at=session.start_date_time,
         as_of=session.last_updated,
         energy_wh=max(session.kwh, Decimal(0)) * (0 if is_void else 1000),
-        cost=None if amount is None else round_money(amount, session.currency),
-        cost_has_vat=cost is None or cost.incl_vat is not None,
+        net=cost.excl_vat if cost else None,
+        gross=cost.incl_vat if cost else None,
         currency=session.currency,
     )
 

@@ -211,6 +211,11 @@ async def test_reservations_lost_answers_and_blocked_cards(alpha, host, phone, c
     await until(lambda: alpha.run("alert list"), [], seconds=120)
     assert {each["session_id"] for each in host.sent("STOP_SESSION")} == {"s3"}
 
+    await alpha.run("peer set", id="PARTNER", resale_vat="10")
+    await host.report("s1", kwh=5, total_cost={"excl_vat": 2, "incl_vat": 2.4})
+    assert await shows(ann, "Cost €2.20")
+    assert "€0.44 a kWh" in (await ann.get(CHARGE)).text
+
     await alpha.run("driver set", name="Ann", prepaid=True)
     with pytest.raises(Refused, match="refused: no-credit"):
         await alpha.run("roam start", code=FIRST, token=ANN)

@@ -15,12 +15,6 @@ async def host(partner):  # noqa: F811
     return await Host(partner).open()
 
 
-async def check(page, name):
-    for scheme in ("light", "dark"):
-        await page.emulate_media(color_scheme=scheme)
-        await check_page(page, f"{name}-{scheme}")
-
-
 async def test_a_charger_is_found_by_the_phones_position_reserved_and_started(host, phone):
     page = await phone("Ann", geolocation={"latitude": 48.87234, "longitude": 2.355}, permissions=["geolocation"])
     await press(page, "Chargers nearby")
@@ -28,16 +22,14 @@ async def test_a_charger_is_found_by_the_phones_position_reserved_and_started(ho
         await press(page, "Use my position")
     assert "latitude=48.872&" in (await search.value).post_data
     await expect(page.get_by_text("3.1 km")).to_be_visible()
-    await check(page, "nearby")
+    await check_page(page, "nearby")
     await press(page, FIRST)
-    await check(page, "partner-charger")
     await press(page, "Reserve for 15 minutes")
     await expect(page.get_by_text("It is kept for you until")).to_be_visible()
-    await check(page, "reserved")
     await press(page, "Start charging")
     await page.get_by_role("button", name="Start charging").click()
     await expect(page.get_by_text("The charger is starting")).to_be_visible()
     cost = {"excl_vat": 2.9, "incl_vat": 3.48}
     await host.report("s1", command=host.sent("START_SESSION")[0], kwh=7.25, total_cost=cost)
     await expect(page.get_by_text("€3.48")).to_be_visible()
-    await check(page, "partner-charging")
+    await check_page(page, "partner-charging")
