@@ -12,7 +12,7 @@ _MAX_ASIDE = 1000  # a peer that refuses more than this gets the rest by pulling
 
 
 @dataclass
-class Backlog:
+class PushBacklog:
     """The positions that are still to be pushed, as ranges `(after, up to]` in rising order.
 
     It is worked off from both ends: the newest so that a fresh change never waits, and the oldest so that none starves.
@@ -54,8 +54,8 @@ class Cursor:
     """How far a peer has been pushed a module."""
 
     parties: list[str]  # those that it is pushed to
-    binding: Backlog = field(default_factory=Backlog)
-    others: Backlog = field(default_factory=Backlog)
+    binding: PushBacklog = field(default_factory=PushBacklog)
+    others: PushBacklog = field(default_factory=PushBacklog)
     # Positions that are set aside and tried again later, so that they block no other.
     failed: list[int] = field(default_factory=list)
     refused: list[int] = field(default_factory=list)
@@ -65,7 +65,9 @@ class Cursor:
         """Return the cursor that `as_json` gave. If a party is new, everything is still to be pushed."""
         if stored is None or not {*parties} <= {*stored["parties"]}:
             return cls(parties)
-        binding, others = (Backlog(stored[name]["seen"], [*stored[name]["ranges"]]) for name in ("binding", "others"))
+        binding, others = (
+            PushBacklog(stored[name]["seen"], [*stored[name]["ranges"]]) for name in ("binding", "others")
+        )
         return cls(parties, binding, others, [*stored["failed"]], [*stored["refused"]])
 
     def as_json(self) -> dict[str, Any]:

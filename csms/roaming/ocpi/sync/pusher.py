@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 from csms.common.tasks import PeriodicTask
 from csms.db.pool import Connection, Row, transaction
 from csms.roaming.ocpi.objects.types import Party
-from csms.roaming.ocpi.sync.cursor import Backlog, Backoff, Cursor
+from csms.roaming.ocpi.sync.cursor import Backoff, Cursor, PushBacklog
 from csms.roaming.ocpi.sync.modules import Outgoing, id_of, is_suspended, receivers_of
 from csms.roaming.ocpi.sync.publishing import FOR_PEER_SQL, IS_READY_SQL, PUBLISHED, last_position
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient, below
@@ -125,7 +125,7 @@ class Pusher:
             self._outage.reset()
             self._after_failure.reset()
 
-    async def _take(self, db: Connection, backlog: Backlog, position: int, condition: str) -> list[Row]:
+    async def _take(self, db: Connection, backlog: PushBacklog, position: int, condition: str) -> list[Row]:
         """Take some of a backlog's newest objects, and some of its oldest."""
         backlog.extend_to(position)
         taken = []

@@ -28,7 +28,7 @@ class _Address(NamedTuple):
     path: list[str]  # to a part of the object
 
 
-class Receiver(Generic[Model]):
+class ObjectReceiver(Generic[Model]):
     """Serves one module."""
 
     def __init__(self, services: Services, module: Incoming[Model]) -> None:

@@ -41,7 +41,7 @@ class _Place(NamedTuple):
     position: int  # changes up to here have been listed, or will be in their turn
 
 
-class _Reader(NamedTuple):
+class _LastPage(NamedTuple):
     """What we remember of a party's last page, in case it counts offsets itself."""
 
     filters: tuple[object, ...]
@@ -52,12 +52,12 @@ class _Reader(NamedTuple):
     read_at: float
 
 
-class Sender:
+class ObjectSender:
     """Serves one module's objects."""
 
     def __init__(self, services: Services, module: Outgoing) -> None:
         self._services, self._module = services, module
-        self._readers: dict[int, _Reader] = {}  # by peer
+        self._readers: dict[int, _LastPage] = {}  # by peer
 
     def interface(self) -> Interface:
         """Return its routes. Only a Location can also be read alone."""
@@ -110,7 +110,7 @@ class Sender:
             skip, place = (0, place) if place else (page.offset, _Place(0, position))
             documents, place, has_more = await _read(db, filters, place, skip, page.limit)
         offset = page.offset + len(documents)
-        self._readers[peer_id] = _Reader(filters, offset, place, total, position, now)
+        self._readers[peer_id] = _LastPage(filters, offset, place, total, position, now)
         headers = {"X-Total-Count": str(total), "X-Limit": str(page.limit)}
         if documents and has_more:
             query = page.changed(offset=offset).as_json() | {"after": f"{offset}.{place.id}.{place.position}"}

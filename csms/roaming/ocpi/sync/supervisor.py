@@ -13,9 +13,9 @@ from csms.roaming.ocpi.sync.copies import Copies, new_mark
 from csms.roaming.ocpi.sync.modules import Incoming, Outgoing, receivers_of
 from csms.roaming.ocpi.sync.puller import Pullable, Puller, is_pulled
 from csms.roaming.ocpi.sync.pusher import Pusher
-from csms.roaming.ocpi.sync.receiver import Receiver
+from csms.roaming.ocpi.sync.receiver import ObjectReceiver
 from csms.roaming.ocpi.sync.refresher import Refresher
-from csms.roaming.ocpi.sync.sender import WANTED, Sender
+from csms.roaming.ocpi.sync.sender import WANTED, ObjectSender
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import LINKS_CHANGED, Link, current_link, link_of
 from csms.roaming.ocpi.transport.server import Interface
@@ -40,8 +40,8 @@ class Sync(PeriodicTask):
     def interfaces(self) -> list[Interface]:
         """Return the sender and receiver interfaces."""
         return [
-            *(Sender(self._services, module).interface() for module in self.outgoing),
-            *(Receiver(self._services, each).interface() for each in self.incoming if isinstance(each, Incoming)),
+            *(ObjectSender(self._services, module).interface() for module in self.outgoing),
+            *(ObjectReceiver(self._services, each).interface() for each in self.incoming if isinstance(each, Incoming)),
         ]
 
     async def run(self, after: asyncio.Event | None = None) -> None:

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from csms.roaming.ocpi.sync.cursor import Backlog, Cursor
+from csms.roaming.ocpi.sync.cursor import Cursor, PushBacklog
 from csms.roaming.ocpi.sync.documents import digest_of, is_outdated, next_stamp, stamped
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
@@ -33,7 +33,7 @@ def test_a_backlog_gives_every_object_as_it_is_now_and_the_newest_at_once(seed):
 
 
 def test_a_new_party_gets_everything():
-    stored = Cursor(["FR*PAR", "FR*TWO"], others=Backlog(9)).as_json()
+    stored = Cursor(["FR*PAR", "FR*TWO"], others=PushBacklog(9)).as_json()
     assert Cursor.of(stored, ["FR*PAR"]).others.seen == 9
     assert Cursor.of(stored, ["FR*PAR", "FR*NEW"]).others.seen == 0
 
