@@ -16,7 +16,7 @@ from csms.roaming.ocpi.sync.state import ModuleState, module_states
 from csms.roaming.ocpi.transport.links import Link, current_link
 from csms.roaming.registry import Protocols
 
-_COLUMNS = ["module", "our_objects", "last_push", "their_objects", "last_pull", "error"]
+_COLUMNS = ["module", "our_objects", "pushed_at", "their_objects", "pulled_at", "error"]
 
 
 class PullRequest(OnePeer):

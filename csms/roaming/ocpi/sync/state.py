@@ -21,9 +21,9 @@ class ModuleState(Output):
 
     module: str
     our_objects: int | None
-    last_push: datetime | None
+    pushed_at: datetime | None
     their_objects: int | None = Field(description="CDRs are not counted here, since they become bills.")
-    last_pull: datetime | None
+    pulled_at: datetime | None
     read_so_far: int | None = Field(description="Only during a pull.")
     error: Worded | None
 
@@ -38,8 +38,8 @@ async def module_states(db: Db, peer_id: int) -> list[ModuleState]:
         ModuleState(
             **(uncounted if row["module"] == "cdrs" else dict((await db.fetch(counts, row["module"], peer_id))[0])),
             module=row["module"],
-            last_push=row["pushed_at"],
-            last_pull=row["pulled_at"],
+            pushed_at=row["pushed_at"],
+            pulled_at=row["pulled_at"],
             read_so_far=row["progress"],
             error=row["push_error"] or row["pull_error"],
         )

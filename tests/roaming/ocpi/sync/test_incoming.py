@@ -103,17 +103,17 @@ async def test_pulls_keep_our_copy_whole(modules, alpha, new_partner, clock):
     (stored,) = await received(alpha.db, modules.theirs["locations"], "b")
     assert stored.object.name == "\ufffd \ufffd \\u0000 \U0001f697"
     assert "skipped: 3. The first: X: price" in (await state("locations"))["error"]
-    assert ((await state("cdrs"))["last_pull"], modules.cdrs) == (None, [])
+    assert ((await state("cdrs"))["pulled_at"], modules.cdrs) == (None, [])
     modules.before_storing_cdrs = lambda: None
     await until(lambda: modules.cdrs)
 
     partner.requests.clear()
     partner.lists["locations"] = [theirs(id="A"), theirs(id="B", price="dear"), theirs(clock.stamp(), id="D")]
-    last_pull = datetime.fromisoformat((await state("locations"))["last_pull"])
+    pulled_at = datetime.fromisoformat((await state("locations"))["pulled_at"])
     await alpha.restart()
     await clock.sleep(1)
     (asked,) = partner.asked("GET", "locations")
-    assert abs(last_pull - datetime.fromisoformat(asked.query["date_from"]) - timedelta(minutes=15)).total_seconds() < 1
+    assert abs(pulled_at - datetime.fromisoformat(asked.query["date_from"]) - timedelta(minutes=15)).total_seconds() < 1
     assert (await known(), (await state("locations"))["their_objects"]) == ([*"ABCD"], 4)
 
     # Nothing is removed after half a list, or because it slipped between two pages once.
