@@ -12,7 +12,7 @@ import pytest
 from aiohttp.test_utils import TestServer
 
 from tests.support.clients.wire import WireCharger
-from tests.support.provider import Refused
+from tests.support.provider import PUBLIC, Refused
 from tests.support.servers.bad_network import FAULTS, BadNetwork
 from tests.support.waiting import until
 
@@ -23,6 +23,10 @@ TERMS = {
     "BETA": ("JPY", "1", "31.7", "10", "daily"),
     "GAMMA": ("KWD", "0.001", "0.0413", "5", "monthly"),
 }
+MESSAGES = {
+    "ispcp": {"authorize-req", "bill-req", "payment-req", "payment-res"},
+    "ocpi": {"locations", "tariffs", "tokens", "sessions", "cdrs"},
+}
 
 
 def gross(host, wh):
@@ -31,17 +35,26 @@ def gross(host, wh):
 
 
 @pytest.fixture
-async def network(new_provider, stack):
-    providers = {name: await new_provider(name) for name in TERMS}
-    network = BadNetwork(providers, await stack.enter_async_context(aiohttp.ClientSession()), Random(SEED))
-    server = await stack.enter_async_context(TestServer(network.app))
-    for name, (currency, _, per_kwh, vat, invoicing) in TERMS.items():
+async def network(new_provider, stack, protocol):
+    network = BadNetwork({}, await stack.enter_async_context(aiohttp.ClientSession()), Random(SEED))
+    server, providers = await stack.enter_async_context(TestServer(network.app)), network.providers
+    urls = {name: str(server.make_url(f"/{name}/")) for name in TERMS}
+    for name, (currency, _, per_kwh, vat, _) in TERMS.items():
+        providers[name] = await new_provider(name, public_url=urls[name])
+        await providers[name].run("provider set", country="DE", party_id=name[:3])
         await providers[name].run("tariff add", name="day", currency=currency, per_kwh=per_kwh, vat=vat)
-        await providers[name].yard(2, tariff="day")
-        for other in TERMS.keys() - {name}:
+        await providers[name].yard(2, tariff="day", **PUBLIC)
+    network.faulty = False
+    for name, other in itertools.permutations(TERMS, 2):
+        if protocol == "ispcp":
             keys = {"send_key": f"the-key-from-{name}-to-{other}", "accept_key": f"the-key-from-{other}-to-{name}"}
-            terms = {"invoicing": invoicing, "allow_offline": name != "BETA", "offline_cap": 10}
-            await providers[name].run("peer add", id=other, url=str(server.make_url(f"/{other}/")), **keys, **terms)
+            await providers[name].run("peer add", id=other, url=f"{urls[other]}ispcp/", **keys)
+        elif name < other:
+            await providers[name].register(providers[other], url=urls[other])
+        terms = {"invoicing": TERMS[name][-1], "allow_offline": name != "BETA", "offline_cap": 10}
+        await providers[name].run("peer set", id=other, **terms)
+    network.met.clear()
+    network.faulty = True
     return network
 
 
@@ -94,9 +107,17 @@ async def balances(host, home):
     ]
 
 
+async def unreported(host, home, protocol):
+    """What the home has paid without telling the host. OCPI has no message for it."""
+    paid = """select coalesce(sum(amount), 0) from payments
+              where direction = 'sent' and peer_id = (select id from peers where provider_id = $1)"""
+    return await home.db.fetchval(paid, host.name) if protocol == "ocpi" else 0
+
+
 @pytest.mark.timeout(300)
 @pytest.mark.slow
-async def test_all_books_agree_and_each_charging_session_is_billed_once(network, clock, stack):
+@pytest.mark.parametrize("protocol", MESSAGES)
+async def test_all_books_agree_and_each_charging_session_is_billed_once(network, protocol, clock, stack):
     async def hurry():
         while True:
             await asyncio.sleep(0.2)
@@ -114,8 +135,8 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
         await host.run("invoice issue", peer=home.name)  # for what was billed after the last day's invoices
     await quiet(network)
     await network.release()
-    names = ("authorize-req", "bill-req", "payment-req", "payment-res")
-    assert {fault for _, fault in network.met} == set(FAULTS) and {name for name, _ in network.met} == set(names)
+    assert {fault for _, fault in network.met} == set(FAULTS)
+    assert {name for name, _ in network.met} == MESSAGES[protocol]
 
     for home in providers.values():
         for invoice in await received(home):
@@ -125,7 +146,7 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
                 await home.run("invoice accept", id=invoice["id"])
     for host, home in itertools.permutations(providers.values(), 2):
         receivable, payable = await balances(host, home)
-        assert receivable == payable
+        assert receivable - await unreported(host, home, protocol) == payable
         assert await home.run("peer reconcile", id=host.name) == []
 
     owed = collections.Counter()
@@ -145,6 +166,12 @@ async def test_all_books_agree_and_each_charging_session_is_billed_once(network,
         for invoice in await received(home):
             await home.run("invoice pay", id=invoice["id"], reference="the rest")
     await quiet(network)
+    if protocol == "ocpi":  # each host finds all that it is owed in its bank account, and records that
+        for host, home in itertools.permutations(providers.values(), 2):
+            assert await balances(host, home) == [await unreported(host, home, protocol), 0]
+        for host in providers.values():
+            for invoice in await host.run("invoice list", unsettled=True):
+                await host.run("invoice pay", id=invoice["id"], reference="seen at the bank")
     for host, home in itertools.permutations(providers.values(), 2):
         assert await balances(host, home) == [0, 0]
         assert await host.run("invoice list", unsettled=True) == []

@@ -14,6 +14,7 @@ from csms.settings import Settings
 from tests.support.ports import keep_for_a_restart
 
 PASSWORD = "a-password-of-some-length"
+PUBLIC = {"public": True, "address": "Quay 1", "city": "Kiel", "latitude": 54.3, "longitude": 10.1}  # a site's fields
 
 
 class Refused(Exception):
@@ -115,6 +116,11 @@ class Provider:
         there, back = f"from-{self.name}-to-{other.name}-0123", f"from-{other.name}-to-{self.name}-0123"
         await self.run("peer add", id=other.name, url=other.ispcp_url, send_key=there, accept_key=back, **options)
         await other.run("peer add", id=self.name, url=self.ispcp_url, send_key=back, accept_key=there)
+
+    async def register(self, other, url=None):
+        """Makes an OCPI link."""
+        invitation = await self.run("peer invite", id=other.name, protocol="ocpi", url=url or other.api_url)
+        await other.run("peer register", id=self.name, **{name: invitation[name] for name in ("versions_url", "token")})
 
     async def card(self, token):
         return json.dumps(await self.run("token card", id=token))

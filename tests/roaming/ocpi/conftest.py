@@ -9,8 +9,7 @@ async def linked(alpha, beta):
     """ALPHA (DE*ALP) and BETA (NL*BET), registered with each other."""
     await alpha.run("provider set", country="DE", party_id="ALP")
     await beta.run("provider set", country="NL", party_id="BET")
-    invitation = await alpha.run("peer invite", id="BETA", protocol="ocpi", url=beta.api_url)
-    await beta.run("peer register", id="ALPHA", versions_url=invitation["versions_url"], token=invitation["token"])
+    await alpha.register(beta)
     return alpha, beta
 
 

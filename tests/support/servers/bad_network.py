@@ -7,6 +7,10 @@ from aiohttp import web
 FAULTS = {"none": 70, "lost": 7, "reply lost": 8, "repeated": 7, "held": 8}
 
 
+def _passed_on(headers):
+    return {name: value for name, value in headers.items() if name not in ("Host", "Content-Length")}
+
+
 class BadNetwork:
     """Stands between providers. A message that it holds seems lost, and arrives after later ones."""
 
@@ -14,11 +18,17 @@ class BadNetwork:
         self.providers, self._http, self._random = providers, http, random
         self.faulty, self.met, self._held = True, collections.Counter(), []
         self.app = web.Application()
-        self.app.router.add_post("/{to}/{message}", self._carry)
+        self.app.router.add_route("*", "/{to}/{path:.*}", self._carry)
 
     async def _carry(self, request):
-        to, name = request.match_info["to"], request.match_info["message"]
-        message = self.providers[to].ispcp_url + name, await request.read(), request.headers["Authorization"]
+        _, to, path = request.raw_path.split("/", 2)
+        name = request.match_info["path"].split("/")[:4][-1]  # ISPCP's message, or OCPI's module
+        message = (
+            request.method,
+            f"{self.providers[to].api_url}/{path}",
+            await request.read(),
+            _passed_on(request.headers),
+        )
         (fault,) = self._random.choices([*FAULTS], [*FAULTS.values()]) if self.faulty else ["none"]
         self.met[name, fault] += 1
         if fault == "held":
@@ -36,8 +46,8 @@ class BadNetwork:
         while len(self._held) > keeping:
             await self._deliver(*self._held.pop())
 
-    async def _deliver(self, url, body, key):
+    async def _deliver(self, method, url, body, headers):
         with contextlib.suppress(aiohttp.ClientError):
-            async with self._http.post(url, data=body, headers={"Authorization": key}) as response:
-                return web.Response(status=response.status, body=await response.read())
+            async with self._http.request(method, url, data=body, headers=headers) as reply:
+                return web.Response(status=reply.status, body=await reply.read(), headers=_passed_on(reply.headers))
         return None
