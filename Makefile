@@ -13,7 +13,7 @@ test: setup .venv/dev $(BIN)/nats-server $(BIN)/mosquitto
 	$(BIN)/pytest -q --numprocesses 3 --dist worksteal -m "not slow"
 
 # Whole processes, a browser, and servers that are killed, frozen and starved.
-test-slow: setup browser .venv/axe.min.js .venv/dev $(BIN)/nats-server $(BIN)/mosquitto
+test-slow: setup browser .venv/axe.min.js .venv/extrawest/bin/uvicorn .venv/dev $(BIN)/nats-server $(BIN)/mosquitto
 	$(BIN)/pytest -q --numprocesses 3 --dist load --maxschedchunk 1 -m slow
 
 lint: .venv/dev
@@ -29,6 +29,11 @@ fuzz: setup .venv/fuzz/bin/schemathesis
 .venv/fuzz/bin/schemathesis: | $(BIN)/pip
 	$(BIN)/python -m venv .venv/fuzz
 	.venv/fuzz/bin/pip install --quiet schemathesis==4.32.5 jsonschema-rs==0.60.3 hypothesis==6.177.3
+
+# Another implementation of OCPI, to test against. It needs pydantic 1, so it is kept apart too.
+.venv/extrawest/bin/uvicorn: | $(BIN)/pip
+	$(BIN)/python -m venv .venv/extrawest
+	.venv/extrawest/bin/pip install --quiet extrawest-ocpi==2025.7.16 uvicorn==0.58.0 anyio==4.17.0
 
 bench: setup .venv/dev
 	$(BIN)/python -u -m benchmarks.scale
