@@ -123,7 +123,8 @@ async def test_its_drivers_charge_here_and_the_link_is_renewed_and_ended(alpha, 
 
     before = await other.has("accepts")
     assert (await alpha.run("peer rotate", id="OTHER"))["works"]
-    assert (after := await other.has("accepts")) != before
+    after = await other.has("accepts")
+    assert after != before
     await other.ask("PUT", "/accepts", ["another"])
     (problem,) = (await alpha.run("peer check", id="OTHER"))["problems"]
     assert "token" in str(problem)

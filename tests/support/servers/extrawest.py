@@ -1,6 +1,7 @@
 """A partner on the `extrawest-ocpi` library, with its objects in memory. It runs in an environment of its own.
 
-The library validates, answers and pushes. A test reads and fills the memory at /store. The argument is a listening socket.
+The library validates, answers and pushes. A test reads and fills the memory at /store.
+The argument is a listening socket.
 """
 
 import os

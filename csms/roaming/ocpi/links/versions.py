@@ -16,8 +16,8 @@ def version_handlers(services: Services, interfaces: Sequence[Interface]) -> dic
 
     async def details(_: Call) -> VersionDetails:
         sides = dict.fromkeys((each.module, each.role) for each in interfaces)
-        endpoints = [
-            ModuleEndpoint(identifier=module, role=role, url=interface_url(services, module, role))
+        endpoints = [  # with a final slash, since some peers add none before an object's id
+            ModuleEndpoint(identifier=module, role=role, url=interface_url(services, module, role) + "/")
             for module, role in sides
         ]
         return VersionDetails(version=VERSION, endpoints=endpoints)

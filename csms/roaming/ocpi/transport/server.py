@@ -172,15 +172,14 @@ class OcpiServer:
         resources: dict[str, tuple[Interface | None, dict[str, Handler]]] = {
             path: (None, {"GET": handler}) for path, handler in versions.items()
         }
+        # Peers join URLs in different ways, so the slash after an endpoint may be doubled, and one may end the path.
         for interface in interfaces:
             for method, path, handler in interface.routes:
-                full_path = f"/{_path(interface.module, interface.role)}{path}"
+                full_path = f"/{_path(interface.module, interface.role)}{path.replace('/', '{joint://?}', 1)}"
                 resources.setdefault(full_path, (interface, {}))[1][method] = handler
-        # Peers join URLs in different ways, so each path is also served with a final slash.
         routes = [
-            web.route("*", path + slash, functools.partial(self._answer, *resource))
+            web.route("*", path + "{end:/{0,2}}", functools.partial(self._answer, *resource))
             for path, resource in resources.items()
-            for slash in ("", "/")
         ]
         return [*routes, web.route("*", "/ocpi/{rest:.*}", functools.partial(self._answer, None, {}))]
 
