@@ -116,6 +116,7 @@ async def test_its_drivers_charge_here_and_the_link_is_renewed_and_ended(alpha, 
     assert await charger.start("AA3") == "Accepted"
     await charger.stop(5000)
     await until(lambda: costs("sessions"), [1.2])
+    await until(lambda: costs("cdrs"), [1.2])
     await alpha.run("session correct", id=1, kwh=3)
     await until(lambda: costs("cdrs"), [1.2, -1.2, 0.9])
     assert {each["authorization_reference"] for each in (await other.has("cdrs")).values()} == {"r1"}
@@ -161,7 +162,7 @@ async def test_our_driver_charges_there(alpha, other, clock):
         return [each["owes"] for each in (await alpha.run("driver show", name="Ann"))["balances"]]
 
     await other.push("cdrs", first := cdr("C1", 4, 4.8, [("TIME", 30, 10)], began, **who))
-    assert await owed() == ["4.80"]
+    assert await owed() == ["4.80"], (await failures(alpha), await alpha.db.fetch("select reason from disputed_bills"))
     await other.add("cdrs", credit_of(first), cdr("C2", 2, 2.4, [("TIME", 30, 5)], began, **who))
     await alpha.run("peer pull", id="OTHER", module="cdrs")
     assert await owed() == ["2.40"]

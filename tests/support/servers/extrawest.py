@@ -11,6 +11,8 @@ import sys
 import uvicorn
 from py_ocpi import get_application
 from py_ocpi.core.authentication.authenticator import Authenticator
+from py_ocpi.core.endpoints import ENDPOINTS
+from py_ocpi.core.endpoints.v_2_2_1.utils import cpo_generator
 from py_ocpi.core.enums import Action, ModuleID, RoleEnum
 from py_ocpi.modules.versions.enums import VersionNumber
 
@@ -80,6 +82,9 @@ class Crud:
         return {"allowed": "ALLOWED" if token["valid"] else "BLOCKED", "token": token, "authorization_reference": "r1"}
 
 
+# The library takes commands, but leaves them out of its version details.
+commands = cpo_generator.generate_endpoint(ModuleID.commands, "RECEIVER")
+ENDPOINTS[VersionNumber.v_2_2_1][RoleEnum.cpo][ModuleID.commands] = commands
 roles, modules = [RoleEnum.cpo, RoleEnum.emsp], [*map(ModuleID, MODULES)]
 app = get_application([VersionNumber.v_2_2_1], roles, Crud, modules, Tokens, http_push=True)
 

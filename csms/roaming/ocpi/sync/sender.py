@@ -66,7 +66,7 @@ class ObjectSender:
         return Interface(self._module.name, "SENDER", routes)
 
     async def _one(self, call: Call) -> Document:
-        object_id, *path = map(call.param, call.request.match_info)
+        object_id, *path = [call.param(name) for name in ("id", "evse", "connector") if name in call.request.match_info]
         document = None
         if await self._is_ready(call) and not is_suspended(call.link):
             document = await published(self._services.pool, self._module, call.link.peer.id, Key(object_id))

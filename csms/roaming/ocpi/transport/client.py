@@ -63,11 +63,15 @@ class Answer(NamedTuple):
     next_url: str | None
     plain_token: bool = False  # the form of token that it took
 
+    @property
+    def single(self) -> Any:
+        """Its data as one object. Some peers send every object in a list."""
+        return self.data[0] if isinstance(self.data, list) and len(self.data) == 1 else self.data
+
     def read(self, model: type[_T]) -> _T:
         """Return its data as one of OCPI's objects. Raises `CallFailed`."""
         try:
-            is_wrapped = isinstance(self.data, list) and len(self.data) == 1  # as some peers send every object
-            return model.model_validate(self.data[0] if is_wrapped else self.data)
+            return model.model_validate(self.single)
         except ValueError as error:
             raise _invalid(self.url, envelope.fault_in(error)) from None
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from http import HTTPStatus
-from typing import Any
 
 from csms.accounts.peers import Peer
 from csms.authorization.decision import GuestToken, TokenStatus
@@ -86,8 +85,8 @@ class CardAuthorization:
         place = await _location_of(self._pool, charger_id)
         try:
             reply = await self._client.call(link, "POST", url, place, to=party, seconds=_ANSWER_SECONDS)
-            if isinstance(reply.data, dict) and (said := str(reply.data.get("allowed", "ALLOWED"))) != "ALLOWED":
-                return HomeAnswer(_REFUSALS.get(said, TokenStatus.NOT_HERE), token=_named_in(reply))
+            if isinstance(reply.single, dict) and (said := reply.single.get("allowed", "ALLOWED")) != "ALLOWED":
+                return HomeAnswer(_REFUSALS.get(str(said), TokenStatus.NOT_HERE), token=_named_in(reply))
             info = _with_token(reply, sent).read(AuthorizationInfo)
         except CallFailed as error:
             if error.ocpi_status == Status.UNKNOWN_TOKEN or error.status == HTTPStatus.NOT_FOUND:
@@ -117,7 +116,7 @@ async def _location_of(db: Db, charger_id: int) -> LocationReferences | None:
 
 def _with_token(reply: Answer, sent: OcpiToken | None) -> Answer:
     """Fill in the token that we have, where a home leaves it out of its answer."""
-    data: Any = reply.data
+    data = reply.single
     lacks_token = sent and isinstance(data, dict) and not data.get("token")
     return reply._replace(data=data | {"token": sent}) if lacks_token else reply
 
