@@ -162,7 +162,7 @@ async def test_our_driver_charges_there(alpha, other, clock):
         return [each["owes"] for each in (await alpha.run("driver show", name="Ann"))["balances"]]
 
     await other.push("cdrs", first := cdr("C1", 4, 4.8, [("TIME", 30, 10)], began, **who))
-    assert await owed() == ["4.80"], (await failures(alpha), await alpha.db.fetch("select reason from disputed_bills"))
+    assert await owed() == ["4.80"]
     await other.add("cdrs", credit_of(first), cdr("C2", 2, 2.4, [("TIME", 30, 5)], began, **who))
     await alpha.run("peer pull", id="OTHER", module="cdrs")
     assert await owed() == ["2.40"]

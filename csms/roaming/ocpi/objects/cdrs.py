@@ -45,7 +45,7 @@ class CdrLocation(OcpiObject):
     state: String | None = None
     country: String
     coordinates: GeoLocation
-    evse_uid: CiString36
+    evse_uid: CiString36 | None = None  # OCPI requires it, and some peers leave it out
     evse_id: String
     connector_id: CiString36
     connector_standard: String

@@ -139,7 +139,10 @@ class OcpiClient:
         except CallFailed as refusal:
             if not (refusal.status == 401 or (refusal.is_about_token and not refusal.ocpi_status)):
                 raise
-        answer = await self._send(replace(link, plain_token=not link.plain_token), exchange, headers, seconds)
+            try:
+                answer = await self._send(replace(link, plain_token=not link.plain_token), exchange, headers, seconds)
+            except CallFailed as second:  # some peers fail on the form that they do not expect
+                raise (second if second.is_about_content else refusal) from None
         remember = "update ocpi_links set plain_token = $2 where peer_id = $1"
         await self._services.pool.execute(remember, link.peer.id, answer.plain_token)
         return answer

@@ -109,7 +109,9 @@ async def _checked(db: Db, link: Link, cdr: Cdr) -> Repriced:
     place, began = cdr.cdr_location, cdr.start_date_time
     found = await received(db, PARTNER_LOCATIONS, place.id, peer_id=link.peer.id, party=cdr.party)
     location = found[0].object if found else None
-    evse = location and location.evse(place.evse_uid)
+    evses = location.evses if location else []
+    by_id = (each for each in evses if (each.evse_id or "").upper() == place.evse_id.upper())
+    evse = location.evse(place.evse_uid) if location and place.evse_uid else next(by_id, None)
     connector = evse and evse.connector(place.connector_id)
     own = {each.id.upper(): each for each in cdr.tariffs or ()}
     named = {each.tariff_id.upper() for each in cdr.charging_periods if each.tariff_id}
