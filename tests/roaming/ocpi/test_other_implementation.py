@@ -120,6 +120,7 @@ async def test_its_drivers_charge_here_and_the_link_is_renewed_and_ended(alpha, 
     await alpha.run("session correct", id=1, kwh=3)
     await until(lambda: costs("cdrs"), [1.2, -1.2, 0.9])
     assert {each["authorization_reference"] for each in (await other.has("cdrs")).values()} == {"r1"}
+    await until(lambda: alpha.run("outbox list"), [])
     assert await failures(alpha) == []
 
     before = await other.has("accepts")

@@ -15,7 +15,7 @@ from csms.roaming.ocpi.links.discovery import Incompatible, discover
 from csms.roaming.ocpi.objects.credentials import OcpiCredentials
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status
-from csms.roaming.ocpi.transport.server import Call, Interface, OcpiError, Route, unauthorized
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Route, unauthorized
 from csms.services import Services
 
 
@@ -42,26 +42,26 @@ class CredentialsModule:
         handlers = {"GET": self._get, "POST": self._register, "PUT": self._renew, "DELETE": self._unregister}
         return Interface("credentials", "SENDER", [Route(method, "", each) for method, each in handlers.items()])
 
-    async def _get(self, call: Call) -> OcpiCredentials:
+    async def _get(self, call: OcpiCall) -> OcpiCredentials:
         return await self._ours(call.token)
 
-    async def _register(self, call: Call) -> OcpiCredentials:
+    async def _register(self, call: OcpiCall) -> OcpiCredentials:
         if not call.is_invited:
             raise _not_allowed("ocpi-already-registered")
         return await self._exchange(call)
 
-    async def _renew(self, call: Call) -> OcpiCredentials:
+    async def _renew(self, call: OcpiCall) -> OcpiCredentials:
         _require_registered(call)
         return await self._exchange(call)
 
-    async def _unregister(self, call: Call) -> None:
+    async def _unregister(self, call: OcpiCall) -> None:
         _require_registered(call)
         async with transaction(self._services.pool) as db:
             await storage.end_link(db, call.link.peer.id)
         logs.warning("a peer has unregistered", peer=call.link.peer.provider_id)
         storage.announce_change(self._services)
 
-    async def _exchange(self, call: Call) -> OcpiCredentials:
+    async def _exchange(self, call: OcpiCall) -> OcpiCredentials:
         """Call the peer back with its new token, and only then store anything."""
         services, theirs, ours = self._services, await call.body(OcpiCredentials), await self._ours(new_key())
         peer = replace(call.link.peer, url=theirs.url, send_key=services.vault.encrypt(theirs.token))
@@ -80,7 +80,7 @@ class CredentialsModule:
         storage.announce_change(services)
         return ours
 
-    async def _accept_token(self, db: Connection, call: Call, token: str) -> None:
+    async def _accept_token(self, db: Connection, call: OcpiCall, token: str) -> None:
         """Accept the peer's next token. In a renewal the old one holds until then, as our answer may be lost."""
         hasher, peer_id = self._services.hasher, call.link.peer.id
         await db.execute("select from ocpi_links where peer_id = $1 for update", peer_id)
@@ -100,7 +100,7 @@ class CredentialsModule:
             raise OcpiError(Status.SERVER_ERROR, error.message) from None
 
 
-def _require_registered(call: Call) -> None:
+def _require_registered(call: OcpiCall) -> None:
     if call.is_invited or not call.link.registered:
         raise _not_allowed("ocpi-not-yet-registered")
 

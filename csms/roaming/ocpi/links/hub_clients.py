@@ -13,7 +13,7 @@ from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status
 from csms.roaming.ocpi.transport.links import LINKS_CHANGED, Link, registered_links
-from csms.roaming.ocpi.transport.server import Call, Interface, OcpiError, Reply, Route, not_found
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found
 from csms.services import Services
 
 _PULL_SECONDS, _RETRY_SECONDS = 6 * 3600, 300
@@ -37,14 +37,14 @@ class HubClients(PeriodicTask):
             stack.callback(self._services.bus.subscribe(LINKS_CHANGED, self.wake))
             await super().run(after)
 
-    async def _get(self, call: Call) -> ClientInfo:
+    async def _get(self, call: OcpiCall) -> ClientInfo:
         query = """select * from ocpi_parties where (peer_id, country_code, party_id) = ($1, $2, $3)
                    and status is not null order by last_updated desc, role limit 1"""
         if row := await self._services.pool.fetchrow(query, call.link.peer.id, *_named_party(call)):
             return ClientInfo.model_validate(dict(row))
         raise not_found()
 
-    async def _put(self, call: Call) -> Reply:
+    async def _put(self, call: OcpiCall) -> Reply:
         party, info = _named_party(call), await call.body(ClientInfo)
         if info.party != party:
             raise OcpiError(Status.INVALID_PARAMETERS, "ocpi-client-differs")
@@ -82,7 +82,7 @@ class HubClients(PeriodicTask):
             await _store(db, link, listed)
 
 
-def _named_party(call: Call) -> Party:
+def _named_party(call: OcpiCall) -> Party:
     if not call.link.hub:
         raise OcpiError(Status.CLIENT_ERROR, "ocpi-only-for-hubs")
     return Party(call.param("country_code").upper(), call.param("party_id").upper())

@@ -11,8 +11,8 @@ from csms.roaming.ocpi.objects.types import (
     GeoLocation,
     Number,
     OcpiObject,
+    OcpiPrice,
     OwnedObject,
-    Price,
     String,
 )
 
@@ -87,15 +87,15 @@ class Cdr(OwnedObject):
     tariffs: list[OcpiTariff] | None = Field(None, max_length=1000)
     charging_periods: list[CdrPeriod] = Field(min_length=1, max_length=MAX_PERIODS)
     signed_data: CdrSignedData | None = None
-    total_cost: Price
-    total_fixed_cost: Price | None = None
+    total_cost: OcpiPrice
+    total_fixed_cost: OcpiPrice | None = None
     total_energy: Number
-    total_energy_cost: Price | None = None
+    total_energy_cost: OcpiPrice | None = None
     total_time: Number
-    total_time_cost: Price | None = None
+    total_time_cost: OcpiPrice | None = None
     total_parking_time: Number | None = None
-    total_parking_cost: Price | None = None
-    total_reservation_cost: Price | None = None
+    total_parking_cost: OcpiPrice | None = None
+    total_reservation_cost: OcpiPrice | None = None
     remark: String | None = None
     invoice_reference_id: String | None = None
     credit: bool | None = None

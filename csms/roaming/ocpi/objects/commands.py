@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from csms.roaming.ocpi.objects.tokens import OcpiToken
-from csms.roaming.ocpi.objects.types import CiString36, DateTime, DisplayText, OcpiObject, String
+from csms.roaming.ocpi.objects.types import CiString36, DateTime, OcpiDisplayText, OcpiObject, String
 
 CommandType = Literal["CANCEL_RESERVATION", "RESERVE_NOW", "START_SESSION", "STOP_SESSION", "UNLOCK_CONNECTOR"]
 CommandResponseType = Literal["NOT_SUPPORTED", "REJECTED", "ACCEPTED", "UNKNOWN_SESSION"]
@@ -75,14 +75,14 @@ class CommandResponse(OcpiObject):
 
     result: CommandResponseType
     timeout: int = Field(0, ge=0)
-    message: list[DisplayText] | None = None
+    message: list[OcpiDisplayText] | None = None
 
 
 class OcpiCommandResult(OcpiObject):
     """What became of a command at the charger."""
 
     result: CommandResultType
-    message: list[DisplayText] | None = None
+    message: list[OcpiDisplayText] | None = None
 
 
 COMMAND_MODELS: dict[CommandType, type[OcpiCommand]] = {

@@ -15,8 +15,8 @@ from csms.roaming.ocpi.objects.types import (
     BusinessDetails,
     CiString36,
     DateTime,
-    DisplayText,
     GeoLocation,
+    OcpiDisplayText,
     OcpiObject,
     OwnedObject,
     String,
@@ -69,7 +69,7 @@ class Evse(OcpiObject):
     connectors: list[Connector]
     floor_level: _Detail[String] = None
     physical_reference: _Detail[String] = None
-    directions: _Detail[list[DisplayText]] = None
+    directions: _Detail[list[OcpiDisplayText]] = None
     parking_restrictions: _Detail[list[String]] = None
     status_schedule: _Unread = None
     coordinates: _Unread = None
@@ -137,7 +137,7 @@ class Location(OwnedObject):
     coordinates: GeoLocation
     parking_type: String | None = None
     evses: list[Evse] = Field([])
-    directions: _Detail[list[DisplayText]] = None
+    directions: _Detail[list[OcpiDisplayText]] = None
     operator: _Detail[BusinessDetails] = None
     suboperator: _Detail[BusinessDetails] = None
     owner: _Detail[BusinessDetails] = None

@@ -6,7 +6,7 @@ from pydantic import StringConstraints
 
 from csms.roaming.ocpi.objects.cdrs import CdrPeriod
 from csms.roaming.ocpi.objects.tokens import AuthMethod, CdrToken
-from csms.roaming.ocpi.objects.types import CiString36, DateTime, Number, OcpiObject, OwnedObject, Price, String
+from csms.roaming.ocpi.objects.types import CiString36, DateTime, Number, OcpiObject, OcpiPrice, OwnedObject, String
 
 SessionStatus = Literal["ACTIVE", "COMPLETED", "INVALID", "PENDING", "RESERVATION"]
 ChargingPreferencesResponse = Literal[
@@ -30,7 +30,7 @@ class OcpiSession(OwnedObject):
     meter_id: String | None = None
     currency: Annotated[str, StringConstraints(pattern=r"^[A-Za-z]{3}$", to_upper=True)]
     charging_periods: list[CdrPeriod] | None = None
-    total_cost: Price | None = None  # without one, the cost is not known
+    total_cost: OcpiPrice | None = None  # without one, the cost is not known
     status: SessionStatus
 
 

@@ -9,7 +9,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StringConstraints
 
-from csms.roaming.ocpi.objects.types import CiString36, DateTime, DisplayText, Number, OcpiObject, OwnedObject, Price
+from csms.roaming.ocpi.objects.types import (
+    CiString36,
+    DateTime,
+    Number,
+    OcpiDisplayText,
+    OcpiObject,
+    OcpiPrice,
+    OwnedObject,
+)
 from csms.tariffs.ocpi import DayOfWeek, Dimension
 
 MAX_ELEMENTS = 5000  # a price for each quarter of an hour in a month fits
@@ -67,10 +75,10 @@ class OcpiTariff(OwnedObject):
     id: CiString36
     currency: CurrencyCode
     type: str | None = None
-    tariff_alt_text: list[DisplayText] | None = None
+    tariff_alt_text: list[OcpiDisplayText] | None = None
     tariff_alt_url: str | None = None
-    min_price: Price | None = None
-    max_price: Price | None = None
+    min_price: OcpiPrice | None = None
+    max_price: OcpiPrice | None = None
     elements: list[OcpiTariffElement] = Field(min_length=1, max_length=MAX_ELEMENTS)
     start_date_time: DateTime | None = None
     end_date_time: DateTime | None = None

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator
 from csms.roaming.ocpi.objects.types import (
     CiString36,
     CountryCode,
-    DisplayText,
+    OcpiDisplayText,
     OcpiObject,
     OwnedObject,
     Party,
@@ -85,4 +85,4 @@ class AuthorizationInfo(OcpiObject):
     token: OcpiToken
     location: LocationReferences | None = None
     authorization_reference: _OptionalId = None
-    info: DisplayText | None = None
+    info: OcpiDisplayText | None = None

@@ -86,14 +86,14 @@ class OwnedObject(OcpiObject):
         return Party(self.country_code, self.party_id)
 
 
-class Price(OcpiObject):
+class OcpiPrice(OcpiObject):
     """An amount without VAT, and perhaps with it."""
 
     excl_vat: Number
     incl_vat: Number | None = None
 
 
-class DisplayText(OcpiObject):
+class OcpiDisplayText(OcpiObject):
     """A text for a driver, in one language."""
 
     language: String

@@ -8,7 +8,7 @@ from csms.roaming.ocpi.sync.copies import Checked, Copies, check
 from csms.roaming.ocpi.sync.documents import PARTS, Document, is_outdated, part_of, patched, time_of, with_part
 from csms.roaming.ocpi.sync.modules import Incoming, Key, Model
 from csms.roaming.ocpi.transport.envelope import Status, fault_in
-from csms.roaming.ocpi.transport.server import Call, Handler, Interface, OcpiError, Reply, Route, not_found, parse
+from csms.roaming.ocpi.transport.server import Handler, Interface, OcpiCall, OcpiError, Reply, Route, not_found, parse
 from csms.services import Services
 
 _UNKNOWN = {"locations": Status.UNKNOWN_LOCATION, "tokens": Status.UNKNOWN_TOKEN}
@@ -45,26 +45,26 @@ class ObjectReceiver(Generic[Model]):
             name, "RECEIVER", [Route(method, each, run) for each in paths for method, run in methods.items()]
         )
 
-    def _address(self, call: Call) -> _Address:
+    def _address(self, call: OcpiCall) -> _Address:
         token_type = (call.request.query.get("type") or "RFID") if self._module.name == "tokens" else ""
         if not token_type.isprintable():
             raise not_found(self._unknown)
         path = [call.param(name) for name in ("evse", "connector") if name in call.request.match_info]
         return _Address(call.party(), Key(call.param("id").upper(), token_type.upper()), path)
 
-    async def _get(self, call: Call) -> Document:
+    async def _get(self, call: OcpiCall) -> Document:
         party, key, path = self._address(call)
         document = await Copies(self._services, self._module, call.link).read(party, key)
         if part := document and part_of(document, path):
             return part
         raise not_found(self._unknown)
 
-    async def _delete(self, call: Call) -> None:
+    async def _delete(self, call: OcpiCall) -> None:
         party, key, _ = self._address(call)
         if not await Copies(self._services, self._module, call.link).remove(party, key):
             raise not_found(self._unknown)
 
-    async def _write(self, call: Call) -> Reply:
+    async def _write(self, call: OcpiCall) -> Reply:
         (party, key, path), body, is_new = self._address(call), await call.json(), False
         is_patch, changed_at = call.request.method == "PATCH", parse(_Change, body).last_updated
         if self._module.name == "tokens" and not is_patch and not call.request.query.get("type"):

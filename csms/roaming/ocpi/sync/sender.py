@@ -19,7 +19,7 @@ from csms.roaming.ocpi.sync.documents import Document, part_of
 from csms.roaming.ocpi.sync.modules import Key, Outgoing, is_suspended, receivers_of
 from csms.roaming.ocpi.sync.publishing import FOR_PEER_SQL, IS_READY_SQL, last_position, published
 from csms.roaming.ocpi.transport.envelope import Status
-from csms.roaming.ocpi.transport.server import Call, Interface, OcpiError, Reply, Route, not_found
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found
 from csms.services import Services
 
 WANTED = Topic[None]("ocpi.wanted")  # a peer waits for its first refresh
@@ -65,7 +65,7 @@ class ObjectSender:
         routes = [Route("GET", "", self._list), *(Route("GET", path, self._one) for path in paths)]
         return Interface(self._module.name, "SENDER", routes)
 
-    async def _one(self, call: Call) -> Document:
+    async def _one(self, call: OcpiCall) -> Document:
         object_id, *path = [call.param(name) for name in ("id", "evse", "connector") if name in call.request.match_info]
         document = None
         if await self._is_ready(call) and not is_suspended(call.link):
@@ -74,7 +74,7 @@ class ObjectSender:
             return part
         raise not_found(Status.UNKNOWN_LOCATION)
 
-    async def _is_ready(self, call: Call) -> bool:
+    async def _is_ready(self, call: OcpiCall) -> bool:
         """Wait until a new link's objects have been published. Return False if it has no business with them."""
         services, name = self._services, self._module.name
         if not receivers_of(call.link, name):
@@ -87,7 +87,7 @@ class ObjectSender:
             await services.clock.sleep(_POLL_SECONDS)
         raise OcpiError(Status.SERVER_ERROR, "ocpi-not-ready", http=HTTPStatus.SERVICE_UNAVAILABLE)
 
-    async def _list(self, call: Call) -> Reply:
+    async def _list(self, call: OcpiCall) -> Reply:
         page, peer_id = call.page(), call.link.peer.id
         if not await self._is_ready(call):
             return call.paged([], 0)
@@ -118,7 +118,7 @@ class ObjectSender:
         return Reply(documents, headers=headers)
 
 
-def _place_in(call: Call, offset: int) -> _Place | None:
+def _place_in(call: OcpiCall, offset: int) -> _Place | None:
     """Return the place that our link names, unless the peer has put another offset into it."""
     match = re.fullmatch(rf"{offset}\.([0-9]{{1,19}})\.([0-9]{{1,18}})", call.request.query.get("after", ""))
     return _Place(min(int(match[1]), _END), int(match[2])) if match else None

@@ -1,4 +1,4 @@
-"""Answering peers: a handler gets a `Call` from a known link, and its result goes back in OCPI's envelope."""
+"""Answering peers: a handler gets a `OcpiCall` from a known link, and its result goes back in OCPI's envelope."""
 
 import contextlib
 import functools
@@ -73,7 +73,7 @@ class ListRange(OcpiObject):
 
 
 @dataclass(frozen=True)
-class Call:
+class OcpiCall:
     """A request from a peer whose token we know."""
 
     link: Link
@@ -125,7 +125,7 @@ class Call:
         return Reply(objects, headers=headers)
 
 
-Handler = Callable[[Call], Awaitable[Any]]  # it returns a `Reply`, or only its data
+Handler = Callable[[OcpiCall], Awaitable[Any]]  # it returns a `Reply`, or only its data
 
 
 class Route(NamedTuple):
@@ -198,7 +198,7 @@ class OcpiServer:
                 headers |= envelope.routing_headers(link.us, envelope.routed_party(request.headers, "from"))
             url = interface_url(self._services, interface.module, interface.role) if interface else ""
             sender = _sender(link, request) if is_routed else None
-            reply = await _dispatch(handlers, Call(link, request, url, sender, token, is_invited))
+            reply = await _dispatch(handlers, OcpiCall(link, request, url, sender, token, is_invited))
         except Exception as error:
             reply = _as_refusal(error)
         data = reply.data.as_json() if isinstance(reply.data, OcpiObject) else reply.data
@@ -253,7 +253,7 @@ def _sender(link: Link, request: web.Request) -> Party | None:
     return None if sender == link.hub else sender
 
 
-async def _dispatch(handlers: Mapping[str, Handler], call: Call) -> Reply:
+async def _dispatch(handlers: Mapping[str, Handler], call: OcpiCall) -> Reply:
     if not handlers:
         raise not_found()
     if call.request.method not in handlers:

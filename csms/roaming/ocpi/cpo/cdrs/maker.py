@@ -15,7 +15,7 @@ from csms.roaming.ocpi.cpo.sessions.ids import SESSION_ID_SQL
 from csms.roaming.ocpi.cpo.tariffs.offers import usual_id
 from csms.roaming.ocpi.cpo.tokens.guests import guest_of
 from csms.roaming.ocpi.objects.cdrs import Cdr
-from csms.roaming.ocpi.objects.types import Price
+from csms.roaming.ocpi.objects.types import OcpiPrice
 from csms.roaming.ocpi.sync.documents import next_stamp
 from csms.services import Services
 from csms.sessions.cost.session_costs import load_usages
@@ -85,7 +85,7 @@ def _credit(bill: Bill, row: Row) -> Cdr:
         id=bill.billid,
         credit=True,
         credit_reference_id=bill.credits,
-        total_cost=Price(excl_vat=bill.amount_excl_vat, incl_vat=bill.amount),
+        total_cost=OcpiPrice(excl_vat=bill.amount_excl_vat, incl_vat=bill.amount),
         invoice_reference_id=_invoice_reference(row),
     )
 

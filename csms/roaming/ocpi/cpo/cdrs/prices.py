@@ -18,7 +18,7 @@ from csms.roaming.ocpi.cpo.tariffs.terms import FREE_OF_CHARGE, PLACES, bare_tar
 from csms.roaming.ocpi.emsp.cdrs.pricing import price_cdr
 from csms.roaming.ocpi.objects.cdrs import Cdr, CdrDimension, CdrPeriod
 from csms.roaming.ocpi.objects.tariffs import OcpiPriceComponent, OcpiRestrictions, OcpiTariff, OcpiTariffElement
-from csms.roaming.ocpi.objects.types import Price
+from csms.roaming.ocpi.objects.types import OcpiPrice
 from csms.tariffs.ocpi import PriceComponent, Tariff
 from csms.tariffs.pricing.calculation import Unpriced, price, totals
 from csms.tariffs.pricing.rounding import rounded_cost
@@ -41,13 +41,15 @@ def amounts_of(bill: Bill) -> dict[str, object]:
         "start_date_time": start,
         "end_date_time": end,
         "currency": bill.currency,
-        "total_cost": Price(excl_vat=bill.amount_excl_vat, incl_vat=bill.amount),
+        "total_cost": OcpiPrice(excl_vat=bill.amount_excl_vat, incl_vat=bill.amount),
         "total_energy": Decimal(math.floor(bill.energy_wh * 10)).scaleb(-PLACES),
         "total_time": (hours := _hours(micros(end) - micros(start))),
     }
     for name, kinds in _TOTALS.items():
         if lines := [line for line in bill.lines or () if line.type in kinds]:
-            fields[name] = Price(excl_vat=sum(x.amount_excl_vat for x in lines), incl_vat=sum(x.amount for x in lines))
+            fields[name] = OcpiPrice(
+                excl_vat=sum(x.amount_excl_vat for x in lines), incl_vat=sum(x.amount for x in lines)
+            )
     dimensions = [CdrDimension(type="ENERGY", volume=fields["total_energy"]), CdrDimension(type="TIME", volume=hours)]
     return fields | {"charging_periods": [CdrPeriod(start_date_time=start, dimensions=dimensions)]}
 

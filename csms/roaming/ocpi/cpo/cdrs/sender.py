@@ -4,7 +4,7 @@ import functools
 
 from csms.db.pool import transaction
 from csms.roaming.ocpi.cpo.cdrs.delivery import CDR_ID_SQL, IS_CDR_SQL
-from csms.roaming.ocpi.transport.server import Call, Interface, Reply, Route
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, Reply, Route
 from csms.services import Services
 
 # A CDR is dated under this lock, which readers share. So one that a reader has not seen is later than its request.
@@ -25,7 +25,7 @@ def cdr_sender(services: Services) -> Interface:
     return Interface("cdrs", "SENDER", [Route("GET", "", functools.partial(_list, services))])
 
 
-async def _list(services: Services, call: Call) -> Reply:
+async def _list(services: Services, call: OcpiCall) -> Reply:
     page = call.page()
     wanted = call.link.peer.id, call.sender and str(call.sender), page.date_from, page.date_to
     async with transaction(services.pool) as db:

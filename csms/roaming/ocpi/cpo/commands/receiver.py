@@ -12,7 +12,7 @@ from csms.roaming.ocpi.cpo.commands.results import CommandRefused, texts
 from csms.roaming.ocpi.cpo.commands.worker import COMMAND_RECEIVED, TIMEOUT
 from csms.roaming.ocpi.objects.commands import COMMAND_MODELS, CommandResponse, OcpiCommand
 from csms.roaming.ocpi.transport.envelope import CORRELATION_ID, REQUEST_ID
-from csms.roaming.ocpi.transport.server import Call, Interface, Route
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, Route
 from csms.services import Services
 
 _MAX_IN_FLIGHT, _MAX_PER_MINUTE = 50, 600  # for each link
@@ -38,7 +38,7 @@ class CommandReceiver:
         self._services, self._authorizer = services, authorizer
         self.interface = Interface("commands", "RECEIVER", [Route("POST", "/{command}", self._answer)])
 
-    async def _answer(self, call: Call) -> CommandResponse:
+    async def _answer(self, call: OcpiCall) -> CommandResponse:
         seconds, name = TIMEOUT // timedelta(seconds=1), call.param("command").upper()
         model = next((model for kind, model in COMMAND_MODELS.items() if kind == name), None)
         if model is None:
@@ -51,7 +51,7 @@ class CommandReceiver:
         self._services.bus.publish(COMMAND_RECEIVED, None)
         return CommandResponse(result="ACCEPTED", timeout=seconds)
 
-    async def _accept(self, call: Call, kind: str, command: OcpiCommand) -> None:
+    async def _accept(self, call: OcpiCall, kind: str, command: OcpiCommand) -> None:
         link, now, authid = call.link, self._services.clock.now(), str(uuid.uuid4())
         if not (command.response_url.isprintable() and link.allows(command.response_url)):
             raise Invalid("guest-response-url")
@@ -78,6 +78,6 @@ class CommandReceiver:
             raise CommandRefused("REJECTED", Message("guest-commands-too-many"))
 
 
-def _trace_id(call: Call, name: str) -> str | None:
+def _trace_id(call: OcpiCall, name: str) -> str | None:
     given = call.request.headers.get(name, "")
     return given if 0 < len(given) <= 255 and given.isascii() and given.isprintable() else None

@@ -3,7 +3,7 @@
 from csms.common.errors import CodedError, Failure
 from csms.common.messages import Message
 from csms.roaming.ocpi.objects.commands import CommandResponseType, CommandResultType, CommandType, OcpiCommandResult
-from csms.roaming.ocpi.objects.types import DisplayText
+from csms.roaming.ocpi.objects.types import OcpiDisplayText
 from csms.sessions.remote import RefusalCause, RemoteRefused
 
 _BY_CAUSE: dict[RefusalCause | None, tuple[CommandResultType, str]] = {
@@ -35,9 +35,9 @@ class CommandRefused(CodedError):
         self.response = response
 
 
-def texts(message: Message) -> list[DisplayText]:
+def texts(message: Message) -> list[OcpiDisplayText]:
     """Return a message as a command's answers carry it."""
-    return [DisplayText(language="en", text=str(message))]
+    return [OcpiDisplayText(language="en", text=str(message))]
 
 
 def result_of(kind: CommandType, failure: Failure | CommandRefused, home: str) -> OcpiCommandResult:

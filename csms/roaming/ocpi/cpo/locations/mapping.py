@@ -10,7 +10,7 @@ from csms.common.weekly import WeeklyWindow
 from csms.fleet.it_network import BETWEEN_PHASES, is_it_network
 from csms.roaming.ocpi.cpo.locations.stored import UNSTAMPED, EvseFacts, SiteFacts
 from csms.roaming.ocpi.objects.locations import Connector, Evse, Hours, Location, RegularHours
-from csms.roaming.ocpi.objects.types import BusinessDetails, DisplayText, GeoLocation, Party
+from csms.roaming.ocpi.objects.types import BusinessDetails, GeoLocation, OcpiDisplayText, Party
 
 _STATUS = {
     "free": "AVAILABLE",
@@ -64,7 +64,7 @@ def location_of(us: Party, site: SiteFacts, evses: Sequence[Evse]) -> Location:
         country=_three_letters().get(site.country or us.country_code, "ZZZ"),
         coordinates=GeoLocation(latitude=f"{site.latitude or 0:.6f}", longitude=f"{site.longitude or 0:.6f}"),
         parking_type=site.parking and site.parking.upper().replace("-", "_"),
-        directions=[DisplayText(language=site.language[:2], text=site.directions)] if site.directions else None,
+        directions=[OcpiDisplayText(language=site.language[:2], text=site.directions)] if site.directions else None,
         operator=BusinessDetails(name=site.operator[:100]),
         owner=BusinessDetails(name=site.owner[:100]) if site.owner else None,
         time_zone=site.timezone,

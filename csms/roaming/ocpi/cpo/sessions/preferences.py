@@ -10,7 +10,7 @@ from csms.power.policies.registry import FOR_STATED_NEEDS
 from csms.roaming.ocpi.cpo.sessions.ids import find_session
 from csms.roaming.ocpi.objects.sessions import ChargingPreferences, ChargingPreferencesResponse
 from csms.roaming.ocpi.transport.envelope import Status
-from csms.roaming.ocpi.transport.server import Call, Interface, Route, not_found
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, Route, not_found
 from csms.services import Services
 from csms.sessions.energy.readings import SO_FAR_SQL, energy_so_far
 
@@ -49,7 +49,7 @@ def preferences_interface(services: Services) -> Interface:
     return Interface("sessions", "SENDER", [route])
 
 
-async def _put(services: Services, call: Call) -> ChargingPreferencesResponse:
+async def _put(services: Services, call: OcpiCall) -> ChargingPreferencesResponse:
     """Take the preferences for a running charging session of the caller's own driver."""
     pool, now = services.pool, services.clock.now()
     if (found := await find_session(pool, call.link, call.sender, call.param("session_id"))) is None:

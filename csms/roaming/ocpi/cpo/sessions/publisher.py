@@ -15,7 +15,7 @@ from csms.roaming.ocpi.cpo.sessions.ids import SESSION_ID_SQL, WAS_LET_IN_SQL, r
 from csms.roaming.ocpi.cpo.tariffs.publisher import USUAL_CURRENCY_SQL
 from csms.roaming.ocpi.cpo.tokens.guests import OcpiGuest, guest_of
 from csms.roaming.ocpi.objects.sessions import OcpiSession, SessionStatus
-from csms.roaming.ocpi.objects.types import Party, Price
+from csms.roaming.ocpi.objects.types import OcpiPrice, Party
 from csms.roaming.ocpi.sync import Outgoing, publish
 from csms.services import Services
 from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
@@ -102,12 +102,12 @@ def _status(s: Row) -> SessionStatus:
     return "COMPLETED" if s["ended_at"] else "ACTIVE"
 
 
-def _cost(s: Row, priced: object) -> Price | None:
+def _cost(s: Row, priced: object) -> OcpiPrice | None:
     """Return the amount of the bill, or else the cost so far. One that is in doubt is not told."""
     if s["net"] is not None:
-        return Price(excl_vat=s["net"], incl_vat=s["gross"])
+        return OcpiPrice(excl_vat=s["net"], incl_vat=s["gross"])
     if isinstance(priced, PricedSession) and not priced.doubts:
-        return Price(excl_vat=priced.cost.net, incl_vat=priced.cost.gross)
+        return OcpiPrice(excl_vat=priced.cost.net, incl_vat=priced.cost.gross)
     return None
 
 
@@ -124,7 +124,7 @@ async def _of_reservations(db: Db, reservation_ids: list[int], now: datetime) ->
             end_date_time=r["ended_at"],
             kwh=Decimal(0),
             currency=tariff.currency if tariff else r["currency"],
-            total_cost=Price(excl_vat=Decimal(0), incl_vat=Decimal(0)),
+            total_cost=OcpiPrice(excl_vat=Decimal(0), incl_vat=Decimal(0)),
             status="RESERVATION" if r["state"] == "active" else "COMPLETED",
             last_updated=now,
         )

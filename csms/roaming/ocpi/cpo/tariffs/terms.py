@@ -10,7 +10,7 @@ from typing import Any
 from csms.common.messages import Message
 from csms.common.money import MAX_PER_KWH, from_euros, round_money, to_places
 from csms.roaming.ocpi.objects.tariffs import OcpiPriceComponent, OcpiRestrictions, OcpiTariff, OcpiTariffElement
-from csms.roaming.ocpi.objects.types import DisplayText, Party, Price
+from csms.roaming.ocpi.objects.types import OcpiDisplayText, OcpiPrice, Party
 from csms.tariffs.ocpi import PriceComponent, Tariff, TariffElement, TariffRestrictions
 from csms.tariffs.pricing.usage import PriceInterval, instant
 from csms.tariffs.wording import price_list
@@ -44,21 +44,21 @@ def in_ocpi_terms(
         elements = _with_surcharge(elements, tariff)
     notes = None
     if not is_exact or tariff.hourly_prices or (tariff.priority_surcharges and may_have_priority):
-        notes = [DisplayText(language="en", text=_note(tariff))]
+        notes = [OcpiDisplayText(language="en", text=_note(tariff))]
     return bare.changed(elements=[*map(_element, elements)], tariff_alt_text=notes, **price_limits(tariff))
 
 
-def price_limits(tariff: Tariff) -> dict[str, Price | None]:
+def price_limits(tariff: Tariff) -> dict[str, OcpiPrice | None]:
     """Return its `min_price` and `max_price`, each with VAT too: OCPI does not say how to work that out."""
     rates = [each.vat for each in tariff.components] + [each.vat for each in tariff.priority_surcharges or ()]
     factor = (100 + max(rate or Decimal(0) for rate in rates)) / 100
-    limits: dict[str, Price | None] = {}
+    limits: dict[str, OcpiPrice | None] = {}
     for name, limit in (("min_price", tariff.min_price), ("max_price", tariff.max_price)):
         if limit:
             gross = limit.excl_vat * factor if limit.incl_vat is None else limit.incl_vat
             if name == "min_price":  # we add VAT to what has been used, even if the limit has less
                 gross = max(gross, round_money(limit.excl_vat * factor, tariff.currency))
-            limits[name] = Price(excl_vat=_rounded_up(limit.excl_vat), incl_vat=_rounded_up(gross))
+            limits[name] = OcpiPrice(excl_vat=_rounded_up(limit.excl_vat), incl_vat=_rounded_up(gross))
     return limits
 
 

@@ -25,7 +25,7 @@ from csms.roaming.ocpi.sync.modules import senders_of
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status, fault_in
 from csms.roaming.ocpi.transport.links import Link, link_of
-from csms.roaming.ocpi.transport.server import Call, Interface, OcpiError, Reply, Route, not_found, parse
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found, parse
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
@@ -35,7 +35,7 @@ _AT_A_TIME = 100  # so that the accounts are never locked for long
 def cdr_receiver(services: Services) -> Interface:
     """Return the interface to which partners post their CDRs."""
 
-    async def post(call: Call) -> Reply:
+    async def post(call: OcpiCall) -> Reply:
         cdr = parse(Cdr, sent := await call.json())
         if not call.is_from(cdr.party):
             raise OcpiError(Status.INVALID_PARAMETERS, "ocpi-not-your-party", party=str(cdr.party))
@@ -45,7 +45,7 @@ def cdr_receiver(services: Services) -> Interface:
         key = await services.pool.fetchval(query, call.link.peer.id, billid_of(cdr.party, cdr.id))
         return Reply(None, HTTPStatus.CREATED, {"Location": f"{call.url}/{key}"})
 
-    async def get(call: Call) -> Any:
+    async def get(call: OcpiCall) -> Any:
         query = "select document from original_bills where id = $1 and peer_id = $2"
         sent = await services.pool.fetchval(query, int(call.param("id")), call.link.peer.id)
         if not sent or not call.is_from(Party(sent["country_code"].upper(), sent["party_id"].upper())):

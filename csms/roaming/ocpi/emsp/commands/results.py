@@ -7,9 +7,9 @@ from csms.db.pool import Db, Pool, transaction
 from csms.roaming import reported_charges
 from csms.roaming.ocpi.emsp.commands.chargers import plain
 from csms.roaming.ocpi.objects.commands import OcpiCommandResult
-from csms.roaming.ocpi.objects.types import DisplayText, Party
+from csms.roaming.ocpi.objects.types import OcpiDisplayText, Party
 from csms.roaming.ocpi.transport.links import Link
-from csms.roaming.ocpi.transport.server import Call, Interface, Route, not_found
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, Route, not_found
 from csms.roaming.reported_charges import Setback
 from csms.services import Services
 
@@ -32,7 +32,7 @@ def is_success(kind: str, result: str) -> bool:
 def results_interface(services: Services) -> Interface:
     """Return the interface to which results are posted."""
 
-    async def post(call: Call) -> None:
+    async def post(call: OcpiCall) -> None:
         query = """select party from ocpi_sent_commands c join away_charges a on a.id = c.charge_id
                    where c.id = $1 and a.peer_id = $2"""
         party = await services.pool.fetchval(query, command_id := call.param("id").lower(), call.link.peer.id)
@@ -45,7 +45,7 @@ def results_interface(services: Services) -> Interface:
 
 
 async def store_result(
-    pool: Pool, link: Link, command_id: str, result: str, message: Sequence[DisplayText] | None, now: datetime
+    pool: Pool, link: Link, command_id: str, result: str, message: Sequence[OcpiDisplayText] | None, now: datetime
 ) -> None:
     """Store a command's first result, and what follows from it. An operator may later cancel a reservation."""
     query = """select c.kind, c.charge_id, coalesce(d.language, d.browser_language) as language
@@ -72,7 +72,7 @@ async def _apply(db: Db, link: Link, kind: str, charge_id: int, result: str, not
         await reported_charges.not_begun(db, charge_id, SETBACKS.get(result, "refused"), note, now)
 
 
-def _in_language(message: Sequence[DisplayText], language: str | None) -> str | None:
+def _in_language(message: Sequence[OcpiDisplayText], language: str | None) -> str | None:
     """Return the text in a driver's language, or else in English, or else the first."""
     wanted = (language or "en")[:2].lower()
     best = min(message, key=lambda each: (each.language.lower() != wanted, each.language.lower() != "en"), default=None)

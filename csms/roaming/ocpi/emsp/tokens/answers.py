@@ -9,7 +9,7 @@ from csms.roaming.ocpi.emsp.tokens.identity import describe, terms_of
 from csms.roaming.ocpi.objects.tokens import CARD_TYPES, AllowedType, AuthorizationInfo, LocationReferences
 from csms.roaming.ocpi.sync.modules import receivers_of
 from csms.roaming.ocpi.transport.envelope import Status
-from csms.roaming.ocpi.transport.server import Call, Interface, OcpiError, Route, not_found, parse
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Route, not_found, parse
 from csms.services import Services
 
 _ALLOWED: dict[TokenStatus, AllowedType] = {
@@ -32,7 +32,7 @@ class TokenAnswers:
             return interface
         return interface._replace(routes=[*interface.routes, Route("POST", "/{uid}/authorize", self._authorize)])
 
-    async def _authorize(self, call: Call) -> AuthorizationInfo:
+    async def _authorize(self, call: OcpiCall) -> AuthorizationInfo:
         body = await call.json() if (await call.request.read()).strip() not in (b"", b"null") else None
         place = parse(LocationReferences, body) if body else None
         is_card = (call.request.query.get("type") or "RFID").upper() in CARD_TYPES
@@ -46,7 +46,7 @@ class TokenAnswers:
         bucket.spend(self._clock.monotonic())
         raise not_found(Status.UNKNOWN_TOKEN)
 
-    async def _about_card(self, call: Call) -> AuthorizationInfo | None:
+    async def _about_card(self, call: OcpiCall) -> AuthorizationInfo | None:
         uid, link, now = call.param("uid"), call.link, self._clock.now()
         decision = await self._authorizer.decide_for_host(uid)
         own = (await describe(self._pool, [decision.token_id], now)).get(decision.token_id)
@@ -59,7 +59,7 @@ class TokenAnswers:
             authorization_reference=answer.grant.authid if answer.grant else None,
         )
 
-    async def _about_command(self, call: Call) -> AuthorizationInfo | None:
+    async def _about_command(self, call: OcpiCall) -> AuthorizationInfo | None:
         """Confirm a start that we have just asked this host for. Some hosts ask, although they should not."""
         link, now = call.link, self._clock.now()
         query = """select userid, token_id, authid from authorizations where peer_id = $1 and kind = 'given'
