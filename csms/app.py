@@ -113,7 +113,7 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
         local_lists = LocalLists(services, tasks)
         for part in (controllers, fault_log, certificates, BootSetup(services, tasks, fault_log)):
             tasks.spawn(part.task.run())
-        for task in (local_lists.task, *_leader_tasks(services, settings, tasks, protocols, notifier)):
+        for task in (local_lists.task, *_leader_tasks(services, settings, tasks, protocols, authorizer, notifier)):
             tasks.spawn(task.run(after=node.is_leader))
 
         checkout = CheckoutAccounts(services, http)
@@ -138,7 +138,12 @@ async def running(settings: Settings, ports: Ports, database_url: str, clock: Cl
 
 
 def _leader_tasks(
-    services: Services, settings: Settings, tasks: Tasks, protocols: Protocols, notifier: Notifier
+    services: Services,
+    settings: Settings,
+    tasks: Tasks,
+    protocols: Protocols,
+    authorizer: Authorizer,
+    notifier: Notifier,
 ) -> list[PeriodicTask]:
     """Return the background work that only the leading node does."""
     senders = settlement_senders(services, protocols) | notifier.senders
@@ -158,7 +163,7 @@ def _leader_tasks(
         JobRunner(services, tasks).task,
         PriorityLookup(services, GuestAuthorization(services, protocols)).task,
         BlockedTokenStops(services, protocols).task,
-        *(task for protocol in protocols for task in protocol.periodic_tasks()),
+        *(task for protocol in protocols for task in protocol.periodic_tasks(authorizer)),
         ProfileRelease(services, tasks).task,
         grant_expiry_alerts(services),
         PriceFetcher(services).task,

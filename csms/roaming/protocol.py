@@ -1,8 +1,12 @@
 """What a roaming protocol provides. To add one, implement `RoamingProtocol` and name it in `registry.PROTOCOLS`.
 
-An adapter only translates. It answers peers by calling `emsp_authorization`, `guest_commands`, and billing:
-`bills.bills_named` and `bills_after` give our priced sessions, and `peer_bills.receiving.receive_bills` takes a peer's.
-A protocol with invoices and payments also calls `invoices.received` and `payments.peers`.
+An adapter only translates. It answers peers by calling the rest of this package, and billing:
+
+- With invoices and payments: `bills.bills_named` and `bills_after` give our priced sessions, and a peer's go to
+  `peer_bills.receiving`, `invoices.received` and `payments.peers`.
+- With single bills only: a peer's go to `invoices.uninvoiced`, which gathers them on invoices.
+
+An adapter whose peers list their chargers is also a `ChargerDirectory`.
 """
 
 import typing
@@ -132,7 +136,7 @@ class RoamingProtocol(typing.Protocol):
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
         """Return the HTTP routes on which peers call us."""
 
-    def periodic_tasks(self) -> list[PeriodicTask]:
+    def periodic_tasks(self, authorizer: Authorizer) -> list[PeriodicTask]:
         """Return its background work, which one node runs."""
 
     def outbox_senders(self) -> dict[str, Sender]:

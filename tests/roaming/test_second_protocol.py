@@ -38,7 +38,7 @@ class Plain:
     def outbox_senders(self):
         return {}
 
-    def periodic_tasks(self):
+    def periodic_tasks(self, authorizer):
         return []
 
     async def take_bills(self, request):

@@ -50,7 +50,7 @@ class IspcpAdapter:
     def outbox_senders(self) -> dict[str, Sender]:
         return {}
 
-    def periodic_tasks(self) -> list[PeriodicTask]:
+    def periodic_tasks(self, authorizer: Authorizer) -> list[PeriodicTask]:
         clock = self._services.clock
 
         async def delete() -> None:

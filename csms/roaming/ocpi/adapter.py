@@ -3,7 +3,6 @@
 import functools
 from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
-from typing import Any
 from uuid import UUID
 
 import aiohttp
@@ -36,16 +35,15 @@ from csms.roaming.ocpi.emsp.sessions import PARTNER_SESSIONS
 from csms.roaming.ocpi.emsp.tariffs import PARTNER_TARIFFS
 from csms.roaming.ocpi.emsp.tokens.answers import TokenAnswers
 from csms.roaming.ocpi.emsp.tokens.publishing import OWN_TOKENS
-from csms.roaming.ocpi.links.check import Adviser, try_link
+from csms.roaming.ocpi.links.check import try_link
 from csms.roaming.ocpi.links.credentials import CredentialsModule, invite
 from csms.roaming.ocpi.links.hub_clients import HubClients
 from csms.roaming.ocpi.links.registration import Registration
 from csms.roaming.ocpi.links.versions import version_handlers
-from csms.roaming.ocpi.sync import Incoming, Outgoing, Pulled, Sync
-from csms.roaming.ocpi.sync.state import sync_advice
+from csms.roaming.ocpi.sync import Sync
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import link_of
-from csms.roaming.ocpi.transport.server import Interface, OcpiServer
+from csms.roaming.ocpi.transport.server import OcpiServer
 from csms.roaming.protocol import CommandReply, LinkFindings, ListedSite, Position, RoamingCommand, ScannedCharger
 from csms.services import Services
 from csms.tariffs.ocpi import Tariff
@@ -56,34 +54,35 @@ class OcpiAdapter:
 
     def __init__(self, services: Services, http: aiohttp.ClientSession) -> None:
         self._services, self.client = services, OcpiClient(services, http)
-        modules: list[Outgoing | Incoming[Any] | Pulled] = []
-        modules += OWN_TOKENS, PARTNER_TOKENS
-        modules.append(TARIFFS)
+        self.registration = Registration(services, self.client)
+        self._hub_clients = HubClients(services, self.client)
         self._locations = LocationPublisher(services)
-        modules += [self._locations.module, PARTNER_LOCATIONS]
-        modules += [PARTNER_TARIFFS, CDRS]
-        modules.append(SESSIONS)
-        self._commands = CommandWorker(services, self.client)
-        modules.append(PARTNER_SESSIONS)
-        self.sync = Sync(services, self.client, modules)
-        self.registration, self._hub_clients = Registration(services, self.client), HubClients(services, self.client)
+        self.sync = Sync(
+            services,
+            self.client,
+            [
+                *(OWN_TOKENS, TARIFFS, self._locations.module, SESSIONS),
+                *(PARTNER_TOKENS, PARTNER_LOCATIONS, PARTNER_TARIFFS, CDRS, PARTNER_SESSIONS),
+            ],
+        )
 
     def routes(self, authorizer: Authorizer) -> list[web.RouteDef]:
-        interfaces: list[Interface] = []
-        interfaces += map(TokenAnswers(self._services, authorizer).added_to, self.sync.interfaces())
-        interfaces.append(cdr_sender(self._services))
-        interfaces.append(cdr_receiver(self._services))
-        interfaces += [CredentialsModule(self._services, self.client).interface(), self._hub_clients.interface()]
-        self._commands.authorizer = authorizer
-        interfaces += [CommandReceiver(self._services, authorizer).interface, preferences_interface(self._services)]
-        interfaces.append(results_interface(self._services))
-        return OcpiServer(self._services).routes(interfaces, version_handlers(self._services, interfaces))
+        services = self._services
+        interfaces = [
+            *map(TokenAnswers(services, authorizer).added_to, self.sync.interfaces()),
+            cdr_sender(services),
+            cdr_receiver(services),
+            CredentialsModule(services, self.client).interface(),
+            self._hub_clients.interface(),
+            CommandReceiver(services, authorizer).interface,
+            preferences_interface(services),
+            results_interface(services),
+        ]
+        return OcpiServer(services).routes(interfaces, version_handlers(services, interfaces))
 
-    def periodic_tasks(self) -> list[PeriodicTask]:
-        tasks: list[PeriodicTask] = []
-        tasks.append(self._locations.equipment.task)
-        tasks.append(self._commands.task)
-        return [*tasks, self.sync, self._hub_clients]
+    def periodic_tasks(self, authorizer: Authorizer) -> list[PeriodicTask]:
+        commands = CommandWorker(self._services, self.client, authorizer)
+        return [self._locations.equipment.task, commands.task, self.sync, self._hub_clients]
 
     def outbox_senders(self) -> dict[str, Sender]:
         return {
@@ -92,7 +91,7 @@ class OcpiAdapter:
         }
 
     async def recognize_token(self, text: str) -> RoamingToken | None:
-        return None
+        return None  # a token's uid does not name its home
 
     async def recognize_charger(self, text: str, userids: Sequence[str]) -> ScannedCharger | None:
         return await PartnerChargers(self._services).recognize(text, userids)
@@ -132,6 +131,4 @@ class OcpiAdapter:
         await self.registration.renew(await link_of(self._services.pool, peer))
 
     async def check_link(self, peer: Peer) -> LinkFindings:
-        advisers: list[Adviser] = []
-        advisers.append(sync_advice)
-        return await try_link(self._services, self.client, peer, advisers)
+        return await try_link(self._services, self.client, peer)

@@ -1,6 +1,6 @@
 """Trying a link, and saying what is wrong with it."""
 
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from http import HTTPStatus
 
@@ -9,16 +9,14 @@ from yarl import URL
 from csms.accounts.peers import Peer
 from csms.common.messages import Message
 from csms.common.values import is_loopback
-from csms.db.pool import Db
 from csms.roaming.hosts import host_of, why_out_of_reach
 from csms.roaming.ocpi.links import storage
 from csms.roaming.ocpi.links.discovery import Incompatible, discover
+from csms.roaming.ocpi.sync.state import sync_advice
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient, why_not_called
 from csms.roaming.ocpi.transport.links import Link, link_of, own_party
 from csms.roaming.protocol import LinkFindings
 from csms.services import Services
-
-Adviser = Callable[[Db, Link], Awaitable[list[Message]]]  # what a module has to say about a link
 
 _LONGEST_SILENCE = timedelta(days=1)
 # The peer's interfaces that we call, by its role.
@@ -28,7 +26,7 @@ _INTERFACES = {
 }
 
 
-async def try_link(services: Services, client: OcpiClient, peer: Peer, advisers: Sequence[Adviser]) -> LinkFindings:
+async def try_link(services: Services, client: OcpiClient, peer: Peer) -> LinkFindings:
     """Read a peer's endpoints again, and judge them. OCPI has no way to ask for a call back."""
     db, began, findings = services.pool, services.clock.now(), LinkFindings([], [])
     if not await own_party(db):
@@ -49,8 +47,7 @@ async def try_link(services: Services, client: OcpiClient, peer: Peer, advisers:
         is_certain = reason.code != "own-url-private"  # the peer may be in the same network
         (findings.problems if is_certain else findings.advice).append(reason)
     findings.advice.extend(await _from_records(services, link, began))
-    for adviser in advisers:
-        findings.advice.extend(await adviser(db, link))
+    findings.advice.extend(await sync_advice(db, link))
     return findings
 
 

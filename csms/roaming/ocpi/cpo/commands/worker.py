@@ -43,11 +43,9 @@ _CANCELLED_BY_US = """
 class CommandWorker:
     """Works on all commands that are due at the same time, since each waits for a charger or a peer."""
 
-    authorizer: Authorizer  # it is built after the adapter, which then sets this
-
-    def __init__(self, services: Services, client: OcpiClient) -> None:
+    def __init__(self, services: Services, client: OcpiClient, authorizer: Authorizer) -> None:
         self._services, self._pool, self._clock, self._client = services, services.pool, services.clock, client
-        self._changed = asyncio.Event()
+        self._authorizer, self._changed = authorizer, asyncio.Event()
         self.task = PeriodicTask("commands from peers", self._work, services.clock, every_seconds=_NO_LINK_SECONDS)
         for topic in (COMMAND_RECEIVED, RESERVATIONS_CHANGED):
             services.bus.subscribe(topic, self._wake)
@@ -94,7 +92,7 @@ class CommandWorker:
         begin = "update ocpi_commands set has_begun = true where id = $1 and not has_begun returning true"
         reservation_id, result = None, OcpiCommandResult(result="TIMEOUT")  # if a restart has cut it off
         if await self._pool.fetchval(begin, row["id"]) and self._clock.now() < row["received_at"] + _BEGIN_WITHIN:
-            actions = CommandActions(self._services, self.authorizer, link, _sender(row), row["authid"])
+            actions = CommandActions(self._services, self._authorizer, link, _sender(row), row["authid"])
             try:
                 action = await actions.prepare(COMMAND_MODELS[row["kind"]].model_validate(row["body"]))
                 reservation_id, result = await action(), OcpiCommandResult(result="ACCEPTED")
