@@ -8,6 +8,6 @@
   `guest_reservations` keeps one.
 - As the home (eMSP): `emsp_authorization` answers for our drivers, `driver_commands` starts and stops their charging,
   `reported_charges` follows it where the host reports it, and `blocked_tokens` stops it once their token is blocked.
-- As both: `settlement` delivers billing's invoices and payments, `hosts` says which addresses may be called, and `admin`
-  has the commands.
+- As both: `settlement` delivers billing's invoices and payments, `hosts` says which addresses may be called, and
+  `admin` has the commands.
 """
