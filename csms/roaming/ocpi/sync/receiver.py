@@ -3,7 +3,7 @@
 from http import HTTPStatus
 from typing import Generic, NamedTuple
 
-from csms.roaming.ocpi.objects.types import DateTime, OcpiObject, Party
+from csms.roaming.ocpi.objects.types import DateTime, OcpiObject, Party, timestamp
 from csms.roaming.ocpi.sync.copies import Checked, Copies, check
 from csms.roaming.ocpi.sync.documents import PARTS, Document, is_outdated, part_of, patched, time_of, with_part
 from csms.roaming.ocpi.sync.modules import Incoming, Key, Model
@@ -66,6 +66,8 @@ class ObjectReceiver(Generic[Model]):
 
     async def _write(self, call: OcpiCall) -> Reply:
         (party, key, path), body, is_new = self._address(call), await call.json(), False
+        if self._module.name == "tariffs":  # the specification's own example of a PUT has no time
+            body.setdefault("last_updated", timestamp(self._services.clock.now()))
         is_patch, changed_at = call.request.method == "PATCH", parse(_Change, body).last_updated
         if self._module.name == "tokens" and not is_patch and not call.request.query.get("type"):
             key = key._replace(type=str(body.get("type")).upper())  # many peers name it only in the body

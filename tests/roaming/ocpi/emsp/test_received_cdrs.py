@@ -94,6 +94,8 @@ async def test_what_is_in_doubt_waits_for_a_person(alpha, partner, post, clock):
     await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T1", tariff())
     dearer = tariff(element("ENERGY", 0.5), last_updated=on(2))  # it is dated back
     await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T1", dearer)
+    undated = {name: value for name, value in tariff(id="T9").items() if name != "last_updated"}
+    assert (await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T9", undated)).status == 201
     foreign = cdr("foreign", start=on(6))
     foreign["cdr_token"] |= {"party_id": "XYZ"}
     await post(
