@@ -43,7 +43,7 @@ from csms.roaming.ocpi.links.versions import version_handlers
 from csms.roaming.ocpi.sync import Sync
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.links import link_of
-from csms.roaming.ocpi.transport.server import OcpiServer
+from csms.roaming.ocpi.transport.router import OcpiRouter
 from csms.roaming.protocol import CommandReply, LinkFindings, ListedSite, Position, RoamingCommand, ScannedCharger
 from csms.services import Services
 from csms.tariffs.ocpi import Tariff
@@ -78,7 +78,7 @@ class OcpiAdapter:
             preferences_interface(services),
             results_interface(services),
         ]
-        return OcpiServer(services).routes(interfaces, version_handlers(services, interfaces))
+        return OcpiRouter(services).routes(interfaces, version_handlers(services, interfaces))
 
     def periodic_tasks(self, authorizer: Authorizer) -> list[PeriodicTask]:
         commands = CommandWorker(self._services, self.client, authorizer)

@@ -43,6 +43,11 @@ def test_a_broken_or_long_body_is_masked_and_an_evse_keeps_its_uid():
     assert shown("https://p.example/sites/DE/ALP/L1", b'{"uid": "EVSE-0001"}').request == '{"uid": "EVSE-0001"}'
 
 
+def test_the_cards_that_may_see_a_private_location_are_masked():
+    body = b'{"publish_allowed_to": [{"issuer": "[a]"}, {"uid": "04A1B2C3"}], "evses": [{"uid": "EVSE-0001"}]}'
+    assert shown("https://p.example/sites/DE/ALP/L1", body).request == body.decode().replace("04A1B2", "***")
+
+
 async def test_the_operator_sees_a_links_messages(alpha, new_partner, stack, monkeypatch):
     monkeypatch.setattr(message_log, "MAX_MESSAGES", 20)
     partner, admin = await new_partner(registered=False, interfaces=[]), Visitor(alpha)

@@ -66,7 +66,7 @@ class CredentialsModule:
         services, theirs, ours = self._services, await call.body(OcpiCredentials), await self._ours(new_key())
         peer = replace(call.link.peer, url=theirs.url, send_key=services.vault.encrypt(theirs.token))
         try:
-            link = await discover(self._client, replace(call.link, peer=peer))
+            link = await discover(self._client, replace(call.link, peer=peer), call.correlation_id)
             async with transaction(services.pool) as db:
                 await self._accept_token(db, call, ours.token)
                 await storage.store_link(db, link, services.clock.now())

@@ -20,9 +20,24 @@ class Incompatible(CallFailed):
     """A peer answers, but lacks what a link needs. `ocpi_status` is what we tell it."""
 
 
-async def discover(client: OcpiClient, link: Link) -> Link:
+async def discover(client: OcpiClient, link: Link, correlation_id: str | None = None) -> Link:
     """Return the link with the endpoints that the peer has now, and the form of token that it takes."""
-    name, listed = link.peer.provider_id, await _versions(client, link)
+
+    async def get(url: str, *, plain: bool) -> Answer:
+        return await client.call(
+            replace(link, plain_token=plain), "GET", url, routed=False, correlation_id=correlation_id
+        )
+
+    name = link.peer.provider_id
+    try:
+        listed = await get(link.peer.url, plain=link.plain_token)
+    except CallFailed as error:
+        if error.status is None or error.is_about_token or error.status == HTTPStatus.NOT_FOUND:
+            raise
+        try:  # not every peer says 401 to a token in the wrong form
+            listed = await get(link.peer.url, plain=not link.plain_token)
+        except CallFailed:
+            raise error from None
     if not isinstance(listed.data, list):
         raise CallFailed(Message("ocpi-not-a-versions-url", url=listed.url))
     offered = [listed._replace(data=each).read(OfferedVersion) for each in listed.data[:_MAX_VERSIONS]]
@@ -30,7 +45,7 @@ async def discover(client: OcpiClient, link: Link) -> Link:
     if VERSION not in urls:
         reason = Message("ocpi-version-lacking", peer=name, version=VERSION, versions=[*urls] or "-")
         raise Incompatible(reason, ocpi_status=Status.UNSUPPORTED_VERSION)
-    answer = await client.call(replace(link, plain_token=listed.plain_token), "GET", urls[VERSION], routed=False)
+    answer = await get(urls[VERSION], plain=listed.plain_token)
     endpoints = {
         CREDENTIALS if module == "credentials" else f"{module} {role}": each.url
         for each in answer.read(VersionDetails).endpoints
@@ -41,18 +56,3 @@ async def discover(client: OcpiClient, link: Link) -> Link:
         reason = Message("ocpi-credentials-lacking", peer=name)
         raise Incompatible(reason, ocpi_status=Status.NO_MATCHING_ENDPOINTS)
     return replace(link, endpoints=endpoints, plain_token=answer.plain_token)
-
-
-async def _versions(client: OcpiClient, link: Link) -> Answer:
-    """Fetch the list of versions. Not every peer says 401 to a token in the wrong form, so any refusal may mean it."""
-    try:
-        return await client.call(link, "GET", link.peer.url, routed=False)
-    except CallFailed as error:
-        if error.status is None or error.is_about_token or error.status == HTTPStatus.NOT_FOUND:
-            raise
-        try:
-            return await client.call(
-                replace(link, plain_token=not link.plain_token), "GET", link.peer.url, routed=False
-            )
-        except CallFailed:
-            raise error from None

@@ -13,6 +13,7 @@ from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status
 from csms.roaming.ocpi.transport.links import LINKS_CHANGED, Link, registered_links
+from csms.roaming.ocpi.transport.paging import pages
 from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found
 from csms.services import Services
 
@@ -69,7 +70,7 @@ class HubClients(PeriodicTask):
         pool, listed = self._services.pool, list[ClientInfo]()
         held = "select country_code, party_id, role from ocpi_parties where peer_id = $1 and status is not null"
         before = {tuple(row) for row in await pool.fetch(held, link.peer.id)}  # not those pushed while we read
-        async for page in self._client.pages(link, url, routed=False):
+        async for page in pages(self._client, link, url, routed=False):
             for each in page:
                 with contextlib.suppress(ValueError):  # one bad entry spoils no other
                     listed.append(ClientInfo.model_validate(each))

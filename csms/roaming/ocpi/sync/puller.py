@@ -19,6 +19,7 @@ from csms.roaming.ocpi.sync.modules import Incoming, Pulled, is_suspended, key_o
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import fault_in
 from csms.roaming.ocpi.transport.links import Link, current_link
+from csms.roaming.ocpi.transport.paging import pages
 from csms.services import Services
 
 Pullable = Incoming[Any] | Pulled
@@ -56,7 +57,7 @@ class Pull:
     """One pull, page by page. Its time is stored only once every page is."""
 
     def __init__(self, services: Services, client: OcpiClient, module: Pullable, link: Link) -> None:
-        self._services, self._client, self._module, self._link = services, client, module, link
+        self._services, self._client, self._module, self._link = services, client, module, link.sending(module.name)
         self._scope, self._tally = (module.name, link.peer.id), Tally(changed=None if isinstance(module, Pulled) else 0)
 
     async def run(self, *, everything: bool = False) -> Tally:
@@ -109,7 +110,7 @@ class Pull:
     async def _read(self, since: datetime | None) -> None:
         link, module, tally = self._link, self._module, self._tally
         for party in senders_of(link, module.name):
-            async for page in self._client.pages(link, link.endpoint(module.name, "SENDER") or "", since, to=party):
+            async for page in pages(self._client, link, link.endpoint(module.name, "SENDER") or "", since, to=party):
                 if isinstance(module, Pulled):
                     for fault in await module.store(self._services, link, page):
                         self._skip(fault)

@@ -1,1 +1,5 @@
-"""OCPI over HTTP, the same for every module: `server` answers peers, and `client` calls them."""
+"""OCPI over HTTP, the same for every module.
+
+`router` hands requests to the handlers that `server` describes. `client` calls peers, and `paging` reads
+their lists.
+"""

@@ -3,32 +3,28 @@
 import errno
 import re
 import uuid
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 import aiohttp
 import orjson
-from yarl import URL
 
 from csms.common.messages import Message
 from csms.common.text import printable
 from csms.db.secrets.vault import KeyLost
 from csms.roaming.hosts import host_of
-from csms.roaming.ocpi.objects.types import OcpiObject, Party, timestamp
+from csms.roaming.ocpi.objects.types import OcpiObject, Party
 from csms.roaming.ocpi.transport import envelope
 from csms.roaming.ocpi.transport.links import Link
-from csms.roaming.ocpi.transport.message_log import MIN_QUOTED_LENGTH, Exchange, LinkLog
+from csms.roaming.ocpi.transport.message_log import Exchange, LinkLog, masked
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
 _T = TypeVar("_T", bound=OcpiObject)
 
-_PAGE_SIZE, _MAX_LIST = 250, 5_000_000  # objects
 _MAX_ANSWER_BYTES = 16 * 2**20
-_PAGE_SECONDS = 60
 # JSON's escapes of a backslash and of a surrogate pair, and in the group those of NUL and of half a pair.
 _ESCAPE = re.compile(r"\\(?:\\|ud[89ab]..\\ud[c-f]..|(u0000|ud[89a-f]..))", re.IGNORECASE)
 
@@ -120,9 +116,8 @@ class OcpiClient:
         try:
             return await self._send_in_either_form(link, exchange, headers, seconds)
         except CallFailed as error:
-            if len(token) >= MIN_QUOTED_LENGTH:
-                error.args = (error.message.replace(token, "***"),)  # a peer may quote it
             exchange.problem = error.message
+            error.args = (masked(exchange, link.endpoints).problem,)  # a peer may quote a token or a card
             raise
         finally:
             if exchange.problem or exchange.answer:  # not if it was cancelled
@@ -142,7 +137,7 @@ class OcpiClient:
             try:
                 answer = await self._send(replace(link, plain_token=not link.plain_token), exchange, headers, seconds)
             except CallFailed as second:  # some peers fail on the form that they do not expect
-                raise (second if second.is_about_content else refusal) from None
+                raise (second if second.ocpi_status and second.is_about_content else refusal) from None
         remember = "update ocpi_links set plain_token = $2 where peer_id = $1"
         await self._services.pool.execute(remember, link.peer.id, answer.plain_token)
         return answer
@@ -162,36 +157,6 @@ class OcpiClient:
             raise CallFailed(Message("peer-timeout", url=shown, detail=seconds)) from None
         except aiohttp.ClientError as error:
             raise CallFailed(_unreachable(shown, error)) from None
-
-    async def pages(
-        self, link: Link, url: str, since: datetime | None = None, *, to: Party | None = None, routed: bool = True
-    ) -> AsyncIterator[list[Any]]:
-        """Yield a list, page by page. Where a peer's link to the next page is broken, we count the offset ourselves."""
-        query = {"limit": str(_PAGE_SIZE)} | ({"date_from": timestamp(since)} if since else {})
-        first, count, previous = URL(url).update_query(query), 0, None
-        next_url, follows_links, asked = str(first), True, set[int]()
-        while True:
-            answer = await self.call(link, "GET", next_url, to=to, routed=routed, seconds=_PAGE_SECONDS)
-            if not (page := answer.data):
-                return
-            if not isinstance(page, list):
-                raise _invalid(answer.url, Message("must-be-list"))
-            if page == previous or hash(next_url) in asked or (count := count + len(page)) > _MAX_LIST:
-                raise CallFailed(Message("ocpi-list-endless", url=answer.url, limit=_MAX_LIST))
-            asked.add(hash(next_url))
-            yield (previous := page)
-            total = answer.headers.get("X-Total-Count", "")
-            if not answer.next_url and not (total.isdecimal() and count < int(total[:18])):
-                return
-            follows_links = follows_links and _is_usable(link, first, answer.next_url)
-            next_url = (follows_links and answer.next_url) or str(first.update_query(offset=count))
-
-
-def _is_usable(link: Link, first: URL, next_url: str | None) -> bool:
-    """Say whether a link to the next page is on a registered host, and has the scheme and the path of its list."""
-    if next_url is None or not link.allows(next_url):
-        return False
-    return (URL(next_url).scheme, URL(next_url).path.rstrip("/")) == (first.scheme, first.path.rstrip("/"))
 
 
 def why_not_called(link: Link, url: str) -> Message:

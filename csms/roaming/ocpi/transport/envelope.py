@@ -2,12 +2,15 @@
 
 import base64
 import contextlib
+import re
+import uuid
 from collections.abc import Mapping
 from enum import IntEnum
 from typing import Literal
 
 from pydantic import ValidationError
 
+from csms.common.errors import BadValue
 from csms.common.messages import Message
 from csms.common.validation_messages import as_invalid
 from csms.roaming.ocpi.objects.types import Party
@@ -58,9 +61,19 @@ def routing_headers(sender: Party, to: Party | None) -> dict[str, str]:
 
 
 def routed_party(headers: Mapping[str, str], end: Literal["from", "to"]) -> Party | None:
-    """Return the sender or the receiver that a message's headers name."""
-    parts = [headers.get(f"OCPI-{end}-{name}", "").upper() for name in ("country-code", "party-id")]
-    return Party(*parts) if all(part.isascii() and part.isalnum() for part in parts) else None
+    """Return the sender or the receiver that a message's headers name. Raises `ValueError` for half a name."""
+    party = Party(*(headers.get(f"OCPI-{end}-{name}", "").upper() for name in ("country-code", "party-id")))
+    if not any(party):
+        return None
+    if not re.fullmatch(r"[A-Z]{2}\*[A-Z0-9]{3}", str(party)):  # read as no name, it would act for the whole link
+        raise BadValue("ocpi-bad-routing", end=end)
+    return party
+
+
+def trace_id(headers: Mapping[str, str], name: str) -> str:
+    """Return a request's own id or its correlation id, or a new one if it has none that we can repeat."""
+    given = headers.get(name, "")
+    return given if 0 < len(given) <= 255 and given.isascii() and given.isprintable() else str(uuid.uuid4())
 
 
 def fault_in(error: ValueError) -> Message:

@@ -1,7 +1,7 @@
 """A peer's OCPI connection: its parties, its endpoints, and the hosts that we may call."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from csms.accounts.peers import Peer, peer_with_id
 from csms.bus import Topic
@@ -12,6 +12,16 @@ from csms.roaming.protocol import PeerUnavailable
 from csms.tariffs.seller import PROVIDER
 
 LINKS_CHANGED = Topic[None]("ocpi.links")  # a link was registered, renewed or ended
+
+# The roles that send each module's objects, beside a hub.
+SENDING_ROLES = {
+    "locations": ("CPO", "NAP"),
+    "tariffs": ("CPO", "NAP"),
+    "sessions": ("CPO",),
+    "cdrs": ("CPO",),
+    "tokens": ("EMSP", "OTHER"),
+    "commands": ("EMSP", "OTHER"),
+}
 
 _OWN_PARTY = f"select o.country, i.party_id from installation i, owners o where o.id = {PROVIDER}"
 
@@ -38,6 +48,11 @@ class Link:
     def with_role(self, *roles: str) -> list[Party]:
         """Return its parties that have any of these roles."""
         return [party for party, held in self.parties.items() if held.intersection(roles)]
+
+    def sending(self, module: str) -> "Link":
+        """Return it with only the parties that send a module's objects. A party's other role may have another link."""
+        senders = self.with_role("HUB", *SENDING_ROLES[module])
+        return replace(self, parties={party: self.parties[party] for party in senders})
 
     def endpoint(self, module: str, interface: InterfaceRole) -> str | None:
         """Return the peer's URL for one side of a module, if it has that."""

@@ -21,13 +21,14 @@ MAX_MESSAGES = 200  # of a link's successes, and as many of its failures
 MAX_TEXT_LENGTH = 2000
 
 _SECRET = "***"
-MIN_QUOTED_LENGTH = 4  # a shorter id in a free text is more likely something else
+_MIN_QUOTED_LENGTH = 4  # a shorter id in a free text is more likely something else
 _PAGING_PARAMETERS = ("date_from", "date_to", "offset", "limit", "type")
 # A field and its value, even in a body that is cut off or is not valid JSON.
 _FIELD = re.compile(
     r'(?i)("(token|signed_data|plain_data|uid|contract_id|visual_number|group_id|authorization_reference)"\s*:\s*)'
     r'(?:"((?:[^"\\]|\\.)*+)"?|(\d+))'
 )
+_IN_CARD_LIST = re.compile(r'"publish_allowed_to"(?:[^]"]|"(?:[^"\\]|\\.)*+")*+$')  # a private Location has one
 _HIDDEN_WHOLE = ("token", "signed_data", "plain_data")  # a signed reading names its card
 
 # The log need not wait for the disk.
@@ -94,8 +95,8 @@ def masked(exchange: Exchange, endpoints: Mapping[str, str]) -> MaskedExchange:
 
     def mask_field(match: re.Match[str]) -> str:
         name, value = match[2].lower(), match[3] or match[4] or ""
-        if name == "uid" and module == "locations":  # an EVSE's
-            return match[0]
+        if name == "uid" and module == "locations" and not _IN_CARD_LIST.search(match.string, 0, match.start()):
+            return match[0]  # an EVSE's
         found[value] = _SECRET if name in _HIDDEN_WHOLE else mask_card(value)
         return f'{match[1]}"{found[value]}"'
 
@@ -134,7 +135,7 @@ def _quote_masker(found: dict[str, str]) -> Callable[[str], str]:
         authorization_header(value, plain=False).split()[1] for value in found if value and found[value] == _SECRET
     ]
     masks = {value.lower(): mask for value, mask in found.items()} | {value.lower(): _SECRET for value in encoded}
-    quoted = sorted((value for value in masks if MIN_QUOTED_LENGTH <= len(value) <= 400), key=len, reverse=True)
+    quoted = sorted((value for value in masks if _MIN_QUOTED_LENGTH <= len(value) <= 400), key=len, reverse=True)
 
     def shown(text: str) -> str:
         for value in quoted:

@@ -11,7 +11,7 @@ from csms.roaming.ocpi.cpo.commands.actions import CommandActions
 from csms.roaming.ocpi.cpo.commands.results import CommandRefused, texts
 from csms.roaming.ocpi.cpo.commands.worker import COMMAND_RECEIVED, TIMEOUT
 from csms.roaming.ocpi.objects.commands import COMMAND_MODELS, CommandResponse, OcpiCommand
-from csms.roaming.ocpi.transport.envelope import CORRELATION_ID, REQUEST_ID
+from csms.roaming.ocpi.transport.envelope import REQUEST_ID, trace_id
 from csms.roaming.ocpi.transport.server import Interface, OcpiCall, Route
 from csms.services import Services
 
@@ -57,7 +57,7 @@ class CommandReceiver:
             raise Invalid("guest-response-url")
         await CommandActions(self._services, self._authorizer, link, call.sender, authid).prepare(command)
         same = link.peer.id, str(call.sender) if call.sender else None, kind, command.as_json()
-        request_id, correlation_id = (_trace_id(call, name) for name in (REQUEST_ID, CORRELATION_ID))
+        request_id, correlation_id = trace_id(call.request.headers, REQUEST_ID), call.correlation_id
         async with transaction(self._services.pool) as db:
             await db.execute("select pg_advisory_xact_lock(hashtext('fairamp commands'), $1)", link.peer.id)
             if first := await db.fetchval(_REPEATED, *same, request_id, now):
@@ -76,8 +76,3 @@ class CommandReceiver:
         ((in_flight, recent),) = await db.fetch(query, peer_id, self._services.clock.now(), TIMEOUT)
         if in_flight >= _MAX_IN_FLIGHT or recent >= _MAX_PER_MINUTE:
             raise CommandRefused("REJECTED", Message("guest-commands-too-many"))
-
-
-def _trace_id(call: OcpiCall, name: str) -> str | None:
-    given = call.request.headers.get(name, "")
-    return given if 0 < len(given) <= 255 and given.isascii() and given.isprintable() else None

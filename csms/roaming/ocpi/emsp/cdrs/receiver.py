@@ -25,6 +25,7 @@ from csms.roaming.ocpi.sync.modules import senders_of
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status, fault_in
 from csms.roaming.ocpi.transport.links import Link, link_of
+from csms.roaming.ocpi.transport.paging import pages
 from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found, parse
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
@@ -122,7 +123,7 @@ def _digest(cdr: Cdr) -> bytes:
 
 async def all_bills(db: Db, client: OcpiClient, peer: Peer) -> AsyncIterator[Bill]:
     """Yield every CDR that a partner lists for us. One that is unchanged is given as the bill that we made of it."""
-    link = await link_of(db, peer)
+    link = (await link_of(db, peer)).sending("cdrs")
     if (url := link.endpoint("cdrs", "SENDER")) is None:
         raise PeerUnavailable("cdrs-not-listed", peer=peer.provider_id)
     async for page in _pages(client, link, url):
@@ -146,7 +147,7 @@ async def all_bills(db: Db, client: OcpiClient, peer: Peer) -> AsyncIterator[Bil
 
 async def _pages(client: OcpiClient, link: Link, url: str) -> AsyncIterator[list[Any]]:
     for party in senders_of(link, "cdrs"):
-        async for page in client.pages(link, url, None, to=party):
+        async for page in pages(client, link, url, None, to=party):
             yield page
 
 
