@@ -16,7 +16,7 @@ from csms.demo.providers import running_providers
 
 CONFIG = Path(__file__).with_name("schemathesis.toml").absolute()
 # Generated input must never choose where anything calls.
-ADDRESS = re.compile(r"(^|_)(url|host|page|invitation|code)$")
+ADDRESS = re.compile(r"(^|_)(url|host|page|invitation|(?<!postal_)code)$")
 
 
 def left_out():
