@@ -1,5 +1,4 @@
 import json
-import re
 
 import asyncpg
 import pytest
@@ -8,9 +7,9 @@ from csms.common.messages import Message
 from csms.db.pool import transaction
 from csms.events.alert_types import AlertType
 from csms.events.alerts import sync_alerts
-from csms.maintenance.backup.create import our_tables
 from csms.maintenance.privacy.mentions import MESSAGE_COLUMNS, erase_from_messages
 from csms.maintenance.retention.service import unlock_append_only
+from tests.support.databases import tables_that_mention
 from tests.support.provider import Refused
 from tests.support.virtual_time import LoopClock
 from tests.support.waiting import until
@@ -19,14 +18,6 @@ from tests.support.waiting import until
 @pytest.fixture
 def clock():
     return LoopClock("2026-11-15T12:00")  # so that a statement of this month has the charging of an hour ago
-
-
-async def tables_that_mention(provider, pattern):
-    return {
-        table
-        for table in await our_tables(provider.db)
-        if any(re.search(pattern, row[0], re.I) for row in await provider.db.fetch(f"select t::text from {table} t"))
-    }
 
 
 async def test_a_driver_is_exported_then_erased_and_the_books_stay(alpha, wire, clock):
@@ -85,16 +76,22 @@ async def test_every_json_column_is_searched_or_holds_no_message(alpha):
     without_messages = """
         bank_entries.marks bank_entry_details.details
         audit_entries.details away_charges.prices bills.document chargers.learnt_habits chargers.told_habits
-        original_bills.document ocpi_tariff_versions.document
         disputed_bills.document grants.weekly_windows held_limits.periods invoices.parties invoices.totals
-        local_lists.entries settlements.document ocpi_links.endpoints
+        local_lists.entries settlements.document
         meters.config outbox.body peer_replies.reply readings.other_samples setups.id_style setups.list_entries
         setups.switches tariff_versions.ocpi tariff_versions.terms grid_caps.drawn grid_cap_inputs.config
-        authorizations.quoted_tariff evses.recent_states sessions.states meter_quarters.last_sample"""
+        authorizations.quoted_tariff evses.recent_states sessions.states meter_quarters.last_sample
+        evses.reported_plugs ocpi_links.endpoints ocpi_pushes.cursor ocpi_tariff_versions.document
+        ocpi_commands.result ocpi_published.patch"""
+    about_guests = """authorizations.guest_token reservations.guest_token sessions.guest_token ocpi_commands.body
+                      ocpi_sent_cdrs.document"""
+    erased_by_row = "ocpi_published.document ocpi_received.document original_bills.document"  # see tests/roaming/ocpi
+    kept_as_the_peer_sent_it = "ocpi_locations.allowed_to"
+    known = f"{MESSAGE_COLUMNS} {without_messages} {about_guests} {erased_by_row} {kept_as_the_peer_sent_it}"
     query = """select relname || '.' || attname from pg_attribute join pg_class c on c.oid = attrelid
                where relkind = 'r' and relnamespace = current_schema()::regnamespace and atttypid = 'jsonb'::regtype"""
     columns = {name for (name,) in await alpha.db.fetch(query)}
-    assert columns - {*MESSAGE_COLUMNS.split(), *without_messages.split()} == set()
+    assert columns - {*known.split()} == set()
 
 
 async def test_stored_messages_lose_the_drivers_address_and_cards(alpha, wire, clock):

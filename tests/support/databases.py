@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 
 import asyncpg
 
@@ -11,6 +12,7 @@ from csms.common.errors import Failure
 from csms.db import pool
 from csms.db.migrate import migrate, migrations_folder
 from csms.db.pool import connect
+from csms.maintenance.backup.create import our_tables
 from tests.support.servers.backends import KEPT, KeepingPool, KeptBackends
 
 # Each start says `create table if not exists`. That must not count, or no database would be used twice.
@@ -131,3 +133,11 @@ async def _empty(db):
     await db.execute(f"set session_replication_role = replica; {deletes} {_RESTART}")
     await db.execute(f"vacuum {', '.join(tables)}")
     await db.execute("insert into owners default values")
+
+
+async def tables_that_mention(provider, pattern):
+    return {
+        table
+        for table in await our_tables(provider.db)
+        if any(re.search(pattern, row[0], re.I) for row in await provider.db.fetch(f"select t::text from {table} t"))
+    }

@@ -6,6 +6,7 @@ import pytest
 
 from csms.roaming.reported_charges import progress_after
 from tests.support.clients.visitor import Visitor
+from tests.support.databases import tables_that_mention
 from tests.support.money import picked
 from tests.support.provider import Refused
 from tests.support.servers.ocpi_host import CARDS, CARDS_ONLY, FIRST, SECOND, Host
@@ -115,6 +116,8 @@ async def test_a_driver_finds_starts_follows_and_stops_a_charger(alpha, host, ph
     await alpha.run("driver erase", name="Ann")
     assert (await host.partner.call("GET", "sessions", "RECEIVER", "FR/PAR/s1")).status == 404
     assert await alpha.db.fetchval("select count(*) from ocpi_sent_commands") == 0
+    # For the partner's bill, and to tell it that the card is no longer valid.
+    assert await tables_that_mention(alpha, ANN) == {"authorizations", "ocpi_published"}
 
 
 async def chargers_are_found(alpha, host, ann):

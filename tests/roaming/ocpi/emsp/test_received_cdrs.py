@@ -5,6 +5,7 @@ import json
 import pytest
 
 from tests.support.clients.visitor import Visitor
+from tests.support.databases import tables_that_mention
 from tests.support.money import picked
 from tests.support.provider import upload
 from tests.support.sample_data.bank_files import camt, transfer
@@ -88,6 +89,7 @@ async def test_a_cdr_is_booked_once_paid_and_erased(alpha, partner, new_partner,
     await alpha.run("driver erase", name="Ann", anyway=True)
     await post(first)
     assert (await partner.send("GET", url)).status == 404
+    assert await tables_that_mention(alpha, CARD) == {"bills"}
 
 
 async def test_what_is_in_doubt_waits_for_a_person(alpha, partner, post, clock):
