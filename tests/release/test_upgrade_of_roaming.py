@@ -45,6 +45,6 @@ async def test_every_row_stays_and_the_peers_still_speak_ispcp(new_database, tmp
 
     peers = {peer["id"]: (peer["protocol"], peer["state"]) for peer in await provider.run("peer list")}
     assert peers == {"BETA": ("ispcp", "active"), "GAMMA": ("ispcp", "suspended"), "DELTA": ("ispcp", "invited")}
-    assert await provider.column("roam list", "authid") == ["a1"]
+    assert await provider.column("roam list", "driver") == ["Ann"]
     assert [(each["id"], each["token"]) for each in await provider.run("reservation list")] == [(1, "04A1B2C3")]
     assert await provider.column("invoice list", "state") == ["disputed"]
