@@ -22,21 +22,33 @@ create table ocpi_published (
 create unique index on ocpi_published (key, type, module, coalesce(peer_id, 0));
 create index on ocpi_published (module, id);
 create index on ocpi_published (module, position);
-create index on ocpi_published (module, position) where is_binding;
 create index on ocpi_published (module, last_updated);
-create index on ocpi_published (peer_id, module) where peer_id is not null;
+create index on ocpi_published (peer_id, (module || '')) where peer_id is not null;  -- so no other index competes
 
 -- How far each peer has been sent a module. The row is added once the module's objects are ready for that peer.
 create table ocpi_pushes (
     peer_id bigint not null references peers on delete cascade,
     module text not null,
     first_position bigint not null,  -- what was withdrawn up to here is none of its business
-    registered_at timestamptz,  -- of the registration that the cursor is for
-    cursor jsonb,
+    registered_at timestamptz,  -- of the registration that it is ready for
+    queued_up_to bigint not null default 0,  -- a position
+    parties text[] not null default '{}',  -- those that it was queued for
     pushed_at timestamptz,
     error jsonb,
     primary key (peer_id, module)
 );
+
+-- Which objects a peer still lacks. It holds no state of theirs, so an old one is never sent.
+create table ocpi_push_queue (
+    object_id bigint not null,  -- in ocpi_published, unless it has been deleted since
+    peer_id bigint not null references peers on delete cascade,
+    module text not null,
+    is_binding boolean not null,
+    outcome text not null check (outcome in ('untried', 'failed', 'refused')),
+    turn bigint not null,  -- its position, or a later one after a try
+    primary key (object_id, peer_id)
+);
+create index on ocpi_push_queue (peer_id, module, is_binding, outcome, turn);
 
 -- Their objects.
 create table ocpi_received (
@@ -47,11 +59,12 @@ create table ocpi_received (
     key text not null,
     type text not null,
     document jsonb not null,
-    last_updated timestamptz not null,
+    last_updated timestamptz not null,  -- the latest of its own and its parts'
+    received_at timestamptz not null default now(),  -- when this version came
     seen bigint not null default nextval('ocpi_positions'),  -- renewed whenever it is pushed or pulled
-    unique (module, key, peer_id, party, type)
+    unique (key, module, peer_id, party, type)
 );
-create index on ocpi_received (peer_id, module);
+create index on ocpi_received (module, peer_id);
 
 create table ocpi_pulls (
     peer_id bigint not null references peers on delete cascade,

@@ -81,7 +81,7 @@ async def test_every_json_column_is_searched_or_holds_no_message(alpha):
         meters.config outbox.body peer_replies.reply readings.other_samples setups.id_style setups.list_entries
         setups.switches tariff_versions.ocpi tariff_versions.terms grid_caps.drawn grid_cap_inputs.config
         authorizations.quoted_tariff evses.recent_states sessions.states meter_quarters.last_sample
-        evses.reported_plugs ocpi_links.endpoints ocpi_pushes.cursor ocpi_tariff_versions.document
+        evses.reported_plugs ocpi_links.endpoints ocpi_tariff_versions.document
         ocpi_commands.result ocpi_published.patch"""
     about_guests = """authorizations.guest_token reservations.guest_token sessions.guest_token ocpi_commands.body
                       ocpi_sent_cdrs.document"""

@@ -7,6 +7,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import chain
 from typing import NamedTuple
 
 from csms.accounts.ledger import has_credit_sql, over_credit_limit
@@ -76,8 +77,9 @@ async def read_allowed_tokens(db: Db, now: datetime) -> "AllowedTokens":
     peers = await db.fetch(f"select *, {HAS_CONTRACTS_SQL} as has_contracts from peers where state = 'active'")
     external = await _external_vehicles(db, levels, tokens, peers)
     allowed = await asyncio.to_thread(AllowedTokens, tokens, levels, external, peers, await read_out_of_credit(db), now)
-    edges = [*(token["valid_from"] for token in tokens), *(each["valid_until"] for each in (*tokens, *grants))]
-    allowed.changes_at = min((at for at in edges if at and at > now), default=None)
+    edges = (at for t in tokens for at in (t["valid_from"], t["valid_until"]))
+    coming = (at for at in chain(edges, (grant["valid_until"] for grant in grants)) if at and at > now)
+    allowed.changes_at = await asyncio.to_thread(lambda: min(coming, default=None))
     return allowed
 
 

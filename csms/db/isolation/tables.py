@@ -104,7 +104,7 @@ TABLES = {
     "ocpi_sent_commands": CLOSED,
     **dict.fromkeys(("key_requests", "local_lists", "migrations", "probes"), CLOSED),
     "ocpi_locations": CLOSED,
-    **dict.fromkeys(("ocpi_published", "ocpi_pushes", "ocpi_received", "ocpi_pulls"), CLOSED),
+    **dict.fromkeys(("ocpi_published", "ocpi_pushes", "ocpi_push_queue", "ocpi_received", "ocpi_pulls"), CLOSED),
     **dict.fromkeys(("ocpi_messages", "peer_keys", "peer_replies", "peers_to_recover"), CLOSED),
     **dict.fromkeys(("partner_tokens", "published_cards"), CLOSED),
     "ocpi_sent_cdrs": CLOSED,

@@ -86,7 +86,7 @@ TABLES_WITHOUT_RULE = {
         ocpi_links ocpi_parties""",
     "a row goes when its work is done": """
         outbox bills_to_invoice disputed_bills feeder_starts peer_keys file_parts nodes acceptances local_lists
-        key_requests documents_to_make ocpi_session_changes""",
+        key_requests documents_to_make ocpi_session_changes ocpi_push_queue""",
     "a row goes with the row that it belongs to": """
         ocpi_locations ocpi_sent_commands
         visits emergency_offers fees fee_amounts former_group_members former_payers""",

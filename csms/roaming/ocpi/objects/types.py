@@ -61,7 +61,7 @@ class OcpiObject(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_nulls(cls, data: Any) -> Any:
-        has_null = isinstance(data, dict) and any(value is None for value in data.values())
+        has_null = isinstance(data, dict) and None in data.values()
         return {name: value for name, value in data.items() if value is not None} if has_null else data
 
     def as_json(self) -> dict[str, Any]:

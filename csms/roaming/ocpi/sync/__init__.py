@@ -10,8 +10,8 @@ Ours. The module publishes its objects as they are now, and only a real change m
         keys = await publish(services, TOKENS, tokens)  # or for one peer: `peer_id`, and perhaps its party `to`
         await withdraw_others(services, TOKENS, keys)
 
-`refresher` calls that, `publishing` stores the objects, `sender` lists them, and `pusher` sends what a peer's `cursor`
-has not passed. `published(db, TOKENS, peer_id, Key(uid, type))` reads one back.
+`refresher` calls that, `publishing` stores the objects, `sender` lists them, and `pusher` sends what is in a peer's
+`push_queue`. `published(db, TOKENS, peer_id, Key(uid, type))` reads one back.
 
 Theirs. `receiver` and `puller` write to `copies`, which runs the module's hook in the storing transaction:
 
@@ -25,10 +25,10 @@ CDRs are `Pulled`: their module stores them itself. `supervisor` runs all this o
 from csms.roaming.ocpi.sync.copies import as_received, received
 from csms.roaming.ocpi.sync.documents import Document
 from csms.roaming.ocpi.sync.modules import Incoming, Key, Outgoing, Patch, Pulled, Received
-from csms.roaming.ocpi.sync.publishing import publish, published, withdraw, withdraw_others
+from csms.roaming.ocpi.sync.publishing import publish, published, withdraw_others, writing
 from csms.roaming.ocpi.sync.supervisor import Sync
 
 __all__ = [
     "Document", "Incoming", "Key", "Outgoing", "Patch", "Pulled", "Received", "Sync",
-    "as_received", "publish", "published", "received", "withdraw", "withdraw_others",
+    "as_received", "publish", "published", "received", "withdraw_others", "writing",
 ]  # fmt: skip

@@ -2,15 +2,18 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Sequence
+from datetime import datetime
 from typing import Any, Generic, NamedTuple
 
 import orjson
 
 from csms.common.errors import BadValue
-from csms.db.pool import Connection, Db, Row, transaction
+from csms.db.pool import Connection, Db, Row
 from csms.roaming.ocpi.objects.types import Party
-from csms.roaming.ocpi.sync.documents import MAX_AHEAD, Document
+from csms.roaming.ocpi.sync.documents import Document, latest_time
+from csms.roaming.ocpi.sync.freshness import Stored
 from csms.roaming.ocpi.sync.modules import Incoming, Key, Model, Received, key_of
+from csms.roaming.ocpi.sync.plans import indexed_transaction
 from csms.roaming.ocpi.transport.envelope import Status
 from csms.roaming.ocpi.transport.links import Link
 from csms.roaming.ocpi.transport.server import OcpiError
@@ -18,12 +21,10 @@ from csms.services import Services
 
 MAX_OBJECTS = 2_000_000  # of one peer and module
 MAX_OBJECT_BYTES = 2**20
-BATCH = 100  # objects in one transaction
+BATCH = 250  # objects in one transaction
 
-# `+ 0` keeps the planner off the index on the peer, which old statistics make look as good as the one on the key.
-_ONE = "module = $1 and peer_id + 0 = $2 and party = $3 and key = $4 and type = $5"
-_NAMED = """module = $1 and peer_id + 0 = $2 and key = any($4)
-            and (party, key, type) in (select * from unnest($3::text[], $4::text[], $5::text[]))"""
+_OURS = "module || '' = $1 and peer_id + 0 = $2"
+_ONE = f"{_OURS} and party = $3 and key = $4 and type = $5"
 
 
 class Checked(NamedTuple, Generic[Model]):
@@ -32,6 +33,7 @@ class Checked(NamedTuple, Generic[Model]):
     name: tuple[str, str, str]  # its party, and its key
     object: Model
     text: str
+    last_updated: datetime  # the latest of its own and its parts'
 
 
 def check(module: Incoming[Model], data: object) -> Checked[Model]:
@@ -40,7 +42,7 @@ def check(module: Incoming[Model], data: object) -> Checked[Model]:
     document = parsed.as_json()
     if len(text := orjson.dumps(document)) > MAX_OBJECT_BYTES:
         raise BadValue("ocpi-answer-too-large", limit=MAX_OBJECT_BYTES // 2**20)
-    return Checked((str(parsed.party), *key_of(module.name, document)), parsed, text.decode())
+    return Checked((str(parsed.party), *key_of(module.name, document)), parsed, text.decode(), latest_time(document))
 
 
 async def received(
@@ -55,8 +57,8 @@ async def received(
     """Return the objects with an id, in any letter case: of any peer, party and type, unless one is given."""
     rows = await db.fetch(
         """select id, peer_id, document from ocpi_received
-           where module = $1 and key = $2 and peer_id = coalesce($3, peer_id) and party = coalesce($4, party)
-                 and type = coalesce($5, type) order by id""",
+           where module || '' = $1 and key = $2 and peer_id = coalesce($3, peer_id) and party = coalesce($4, party)
+                 and type = coalesce($5, type) order by id + 0""",
         *(module.name, object_id.upper(), peer_id, party and str(party), token_type),
     )
     return [as_received(module, row) for row in rows]
@@ -80,24 +82,43 @@ class Copies(Generic[Model]):
         self._services, self._module, self._link = services, module, link
         self._scope, self._is_news = (module.name, link.peer.id), True
 
-    async def read(self, party: Party, key: Key, db: Db | None = None) -> Document | None:
+    async def read(self, party: Party, key: Key) -> Document | None:
         """Return an object as it is stored."""
         query = f"select document from ocpi_received where {_ONE}"
-        document: Document | None = await (db or self._services.pool).fetchval(query, *self._scope, str(party), *key)
+        document: Document | None = await self._services.pool.fetchval(query, *self._scope, str(party), *key)
         return document
 
-    async def edit(self, party: Party, key: Key, change: Callable[[Document | None], Checked[Model] | None]) -> None:
+    async def edit(
+        self, party: Party, key: Key, change: Callable[[Document | None, Stored | None], Checked[Model] | None]
+    ) -> None:
         """Store what a function makes of an object, if it returns anything."""
         async with self._turn() as db:
-            if changed := change(await self.read(party, key, db)):
-                await self._write(db, [changed])
+            query = (
+                f"update ocpi_received set seen = default where {_ONE} returning document, last_updated, received_at"
+            )
+            row = await db.fetchrow(query, *self._scope, str(party), *key)
+            new = change(row["document"], Stored(*row[1:])) if row else change(None, None)
+            changed = new and await self._write(db, [new], added=0 if row else 1)
         if changed:
             self._announce()
 
-    async def store(self, objects: Sequence[Checked[Model]]) -> int:
-        """Store objects, except where we have a newer version. Return how many are new or changed."""
+    async def store(self, objects: Sequence[Checked[Model]], asked_at: datetime) -> int:
+        """Store pulled objects, except where we have a newer version. Return how many are new or changed."""
+        newest = {each.name: each for each in sorted(objects, key=lambda each: each.last_updated)}
         async with self._turn() as db:
-            changed = await self._write(db, objects)
+            rows = await db.fetch(
+                f"""update ocpi_received set seen = default
+                    where {_OURS} and key = any($3) and party || '*' || key || '*' || type = any($4)
+                    returning party, key, type, last_updated, received_at""",
+                *(*self._scope, [key for _, key, _ in newest], ["*".join(name) for name in newest]),
+            )
+            known = {row[:3]: Stored(*row[3:]) for row in rows}
+            fresh = [
+                each
+                for name, each in newest.items()
+                if name not in known or known[name].yields_to_pull(each.last_updated, asked_at)
+            ]
+            changed = await self._write(db, fresh, added=len(newest.keys() - known.keys()))
         if changed:
             self._announce()
         return changed
@@ -121,13 +142,13 @@ class Copies(Generic[Model]):
         """Delete those, and return how many there were."""
         ids, removed = await self.unseen(mark), 0
         for start in range(0, len(ids), BATCH):
-            condition = "module || '' = $1 and peer_id + 0 = $2 and seen < $3 and id = any($4)"
+            condition = f"{_OURS} and seen < $3 and id = any($4)"
             removed += await self._delete(condition, mark, ids[start : start + BATCH])
         return removed
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[Connection]:
-        async with transaction(self._services.pool) as db:
+        async with indexed_transaction(self._services.pool) as db:
             await db.execute(
                 "select pg_advisory_xact_lock(hashtext('fairamp ocpi ' || $1 || $2::bigint))", *self._scope
             )
@@ -151,25 +172,20 @@ class Copies(Generic[Model]):
             self._announce()
         return len(rows)
 
-    async def _write(self, db: Connection, objects: Sequence[Checked[Model]]) -> int:
-        newest = {each.name: each for each in sorted(objects, key=lambda each: each.object.last_updated)}
-        names = list(zip(*newest, strict=True))
-        known = await db.fetch(
-            f"update ocpi_received set seen = default where {_NAMED} returning id",
-            *(*self._scope, *names),
-        )
-        if added := len(newest) - len(known):
+    async def _write(self, db: Connection, objects: Sequence[Checked[Model]], added: int) -> int:
+        if not (newest := {each.name: each for each in objects}):
+            return 0
+        if added:
             await self._make_room(db, added)
         rows = await db.fetch(
-            """insert into ocpi_received as r (module, peer_id, party, key, type, document, last_updated)
-               select $1, $2, * from unnest($3::text[], $4::text[], $5::text[], $6::text[]::jsonb[], $7::timestamptz[])
+            """insert into ocpi_received as r (module, peer_id, received_at, party, key, type, document, last_updated)
+               select $1, $2, $3, *
+               from unnest($4::text[], $5::text[], $6::text[], $7::text[]::jsonb[], $8::timestamptz[])
                on conflict (module, key, peer_id, party, type) do update
-               set document = excluded.document, last_updated = excluded.last_updated
-               where r.document <> excluded.document
-                     and (r.last_updated <= excluded.last_updated or r.last_updated > $8)
-               returning id, party, key, type""",
-            *(*self._scope, *names, [each.text for each in newest.values()]),
-            *([each.object.last_updated for each in newest.values()], self._services.clock.now() + MAX_AHEAD),
+               set document = excluded.document, last_updated = excluded.last_updated, received_at = $3
+               where r.document <> excluded.document returning id, party, key, type""",
+            *(*self._scope, self._services.clock.now(), *zip(*newest, strict=True)),
+            *([each.text for each in objects], [each.last_updated for each in objects]),
         )
         if rows and self._module.stored:
             changed = ((row["id"], newest[row["party"], row["key"], row["type"]].object) for row in rows)

@@ -16,8 +16,6 @@ Document = dict[str, Any]
 PARTS = (("evses", "uid"), ("connectors", "id"))
 _APPENDED = "charging_periods"  # a PATCH adds to this list
 _TICK = timedelta(milliseconds=1)
-# A time further ahead is a mistake, which must not keep out every later version.
-MAX_AHEAD = timedelta(days=1)
 _TIME: TypeAdapter[datetime] = TypeAdapter(DateTime)
 
 
@@ -93,6 +91,7 @@ def time_of(document: Document) -> datetime:
     return _TIME.validate_python(document.get("last_updated"))
 
 
-def is_outdated(new: datetime, stored: datetime, now: datetime) -> bool:
-    """Return whether a version that has just come is older than the one that we have."""
-    return new < stored <= now + MAX_AHEAD
+def latest_time(document: Document, depth: int = 0) -> datetime:
+    """Return the latest `last_updated` in a valid object. Many peers do not move a Location's with its EVSEs'."""
+    parts = document.get(PARTS[depth][0]) or () if depth < len(PARTS) else ()
+    return max([datetime.fromisoformat(document["last_updated"]), *(latest_time(part, depth + 1) for part in parts)])

@@ -96,7 +96,7 @@ class Incoming(Generic[Model]):
 
     name: str
     model: type[Model]
-    # These run in the storing transaction, with up to 100 objects that are new or changed, or about to be deleted.
+    # These run in the storing transaction, with up to 250 objects that are new or changed, or about to be deleted.
     stored: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[bool | None]] | None = None
     removed: Callable[[Services, Connection, Link, list[Received[Model]]], Awaitable[bool | None]] | None = None
     topic: Topic[int] | None = None  # gets the peer's id, after a change has committed, unless its hook said False

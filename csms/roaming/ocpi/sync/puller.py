@@ -13,8 +13,8 @@ from csms.common.messages import Message
 from csms.common.tasks import PeriodicTask
 from csms.common.text import printable
 from csms.roaming.ocpi.objects.types import Party
+from csms.roaming.ocpi.sync.backoff import Backoff
 from csms.roaming.ocpi.sync.copies import BATCH, Copies, check, new_mark
-from csms.roaming.ocpi.sync.cursor import Backoff
 from csms.roaming.ocpi.sync.modules import Incoming, Pulled, is_suspended, key_of, senders_of
 from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import fault_in
@@ -110,21 +110,24 @@ class Pull:
     async def _read(self, since: datetime | None) -> None:
         link, module, tally = self._link, self._module, self._tally
         for party in senders_of(link, module.name):
+            asked_at = self._services.clock.now()
             async for page in pages(self._client, link, link.endpoint(module.name, "SENDER") or "", since, to=party):
                 if isinstance(module, Pulled):
                     for fault in await module.store(self._services, link, page):
                         self._skip(fault)
                 else:
                     for start in range(0, len(page), BATCH):
-                        await self._store(module, page[start : start + BATCH])
+                        await self._store(module, page[start : start + BATCH], asked_at)
                 tally.read += len(page)
                 query = "update ocpi_pulls set progress = $3 where module = $1 and peer_id = $2"
                 await self._services.pool.execute(query, *self._scope, tally.read)
+                asked_at = self._services.clock.now()
 
-    async def _store(self, module: Incoming[Any], batch: list[Any]) -> None:
+    async def _store(self, module: Incoming[Any], batch: list[Any], asked_at: datetime) -> None:
         copies, valid = Copies(self._services, module, self._link), []
-        for data in batch:
-            await asyncio.sleep(0)  # chargers must not wait for a whole page
+        for count, data in enumerate(batch):
+            if count % 25 == 0:
+                await asyncio.sleep(0)  # chargers must not wait for a whole page
             try:
                 checked = check(module, data)
                 if not self._link.speaks_for(checked.object.party):
@@ -137,9 +140,12 @@ class Pull:
                 with contextlib.suppress(KeyError, TypeError):  # it may have no ids either
                     party = Party(str(data["country_code"]).upper(), str(data["party_id"]).upper())
                     if "".join((*party, *(key := key_of(module.name, data)))).isprintable():
-                        await copies.keep(party, key)
+                        if module.name == "tokens" and data.get("valid") is not True:
+                            await copies.remove(party, key)  # its last readable version must not stay valid
+                        else:
+                            await copies.keep(party, key)
         if valid:
-            self._tally.changed = (self._tally.changed or 0) + await copies.store(valid)
+            self._tally.changed = (self._tally.changed or 0) + await copies.store(valid, asked_at)
 
     def _skip(self, fault: Message | str) -> None:
         self._tally.skipped += 1

@@ -1,43 +1,52 @@
 """Pushing one module's changed objects to one peer."""
 
 import asyncio
+from collections.abc import Iterable
 from http import HTTPStatus
-from itertools import chain
 from urllib.parse import urlencode
 
 from csms.common.tasks import PeriodicTask
-from csms.db.pool import Connection, Row, transaction
+from csms.db.pool import Row
 from csms.roaming.ocpi.objects.types import Party
-from csms.roaming.ocpi.sync.cursor import Backoff, Cursor, PushBacklog
+from csms.roaming.ocpi.sync.backoff import Backoff
 from csms.roaming.ocpi.sync.modules import Outgoing, id_of, is_suspended, receivers_of
-from csms.roaming.ocpi.sync.publishing import FOR_PEER_SQL, IS_READY_SQL, PUBLISHED, last_position
+from csms.roaming.ocpi.sync.plans import indexed_transaction
+from csms.roaming.ocpi.sync.publishing import PUBLISHED
+from csms.roaming.ocpi.sync.push_queue import Lane, Outcome, PushQueue
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient, below
 from csms.roaming.ocpi.transport.links import Link, current_link
 from csms.services import Services
 
-_AT_EACH_END, _AT_ONCE = 8, 4  # objects in a round, and calls
+_AT_ONCE = 4  # calls
 _MAX_WAIT_IF_ANSWERED_SECONDS = 8
 _MAX_REMEMBERED = 20_000
-_SELECT = f"""select id, position, type, party, document, is_binding, is_withdrawn, patch from ocpi_published o
-              where {FOR_PEER_SQL}"""
 
 
 async def push_again(services: Services, peer_id: int) -> None:
     """Have all our objects pushed to a peer once more."""
     for (module,) in await services.pool.fetch(
-        "update ocpi_pushes set cursor = null where peer_id = $1 returning module", peer_id
+        "update ocpi_pushes set queued_up_to = 0 where peer_id = $1 returning module", peer_id
     ):
         services.bus.publish(PUBLISHED, module)
 
 
+def _served(link: Link, lanes: list[Lane]) -> list[Lane]:
+    return [lane for lane in lanes if lane.is_binding or not is_suspended(link)]
+
+
 class Pusher:
-    """Pushes in rounds of a few objects. Each round reads the link and the objects afresh, and stores the cursor."""
+    """Pushes in rounds of a few objects. Each round reads the link and the objects afresh."""
 
     def __init__(self, services: Services, client: OcpiClient, module: Outgoing, peer_id: int) -> None:
         self._services, self._client, self._module, self._peer_id = services, client, module, peer_id
         self._delivered: dict[int, int] = {}  # the position at which the peer has each object, for a PATCH
-        self._outage, self._after_failure, self._after_refusal = Backoff(2, 120), Backoff(2, 120), Backoff(30, 3600)
-        self._scope = module.name, peer_id
+        self._queue, self._outage = PushQueue(module.name, peer_id), Backoff(2, 120)
+        self._retries = {
+            Lane(is_binding=True, outcome="failed"): Backoff(2, 120),
+            Lane(is_binding=True, outcome="refused"): Backoff(30, 300),
+            Lane(is_binding=False, outcome="failed"): Backoff(2, 120),
+            Lane(is_binding=False, outcome="refused"): Backoff(30, 3600),
+        }
         self._task = PeriodicTask(f"ocpi push of {module.name}", self._run, services.clock, every_seconds=60)
 
     async def run(self) -> None:
@@ -57,99 +66,73 @@ class Pusher:
         link = await current_link(pool, self._peer_id)
         if not link or not link.endpoint(self._module.name, "RECEIVER"):
             return None
-        async with transaction(pool) as db:
-            position = await last_position(db, self._module.name)
-            if not (state := await db.fetchrow(f"select cursor from {IS_READY_SQL}", *self._scope)):
+        async with indexed_transaction(pool) as db:
+            if (after := await self._queue.fill(db, [*map(str, receivers_of(link, self._module.name))])) is None:
                 return None
-            cursor = Cursor.of(state["cursor"], [*map(str, receivers_of(link, self._module.name))])
-            if not cursor.binding.seen:
-                self._delivered.clear()
-            fresh = await self._take(db, cursor.binding, position, "is_binding")
-            if not is_suspended(link):
-                fresh += await self._take(db, cursor.others, position, "not is_binding")
-            retried = [await self._take_again(db, link, cursor, *each) for each in self._set_aside(cursor)]
-        rows = [*{row["id"]: row for row in chain(fresh, *retried)}.values()]
-        pushed, failures = await self._push_all(link, rows)
-        for row in rows:
-            if (at := row["position"]) not in pushed:
-                cursor.set_aside(at, is_refused=at in failures and failures[at].is_about_content)
-        is_down = bool(fresh) and not pushed and not any(each.is_about_content for each in failures.values())
-        self._plan_retries(cursor, retried, pushed)
-        stored = state["cursor"] if is_down and cursor.has_failed_often else cursor.as_json()
-        if rows or stored != state["cursor"]:
-            await pool.execute(  # unless `push_again` has reset the cursor meanwhile
-                """update ocpi_pushes set cursor = $4, pushed_at = coalesce($5, pushed_at),
-                          error = case when $6 then coalesce($7, error) end
-                   where module = $1 and peer_id = $2 and cursor is not distinct from $3""",
-                *(*self._scope, state["cursor"], stored, clock.now() if pushed else None),
-                *(bool(cursor.failed or cursor.refused), next((each.message for each in failures.values()), None)),
-            )
-        if is_down:
-            self._outage.fail(clock.monotonic())
-            # A peer that answers may only have trouble with these objects, so others must not wait long.
-            answers = any(
-                each.ocpi_status or each.status == HTTPStatus.INTERNAL_SERVER_ERROR for each in failures.values()
-            )
-            await clock.sleep(
-                min(self._outage.seconds, _MAX_WAIT_IF_ANSWERED_SECONDS) if answers else self._outage.seconds
-            )
-        if cursor.binding.ranges or (cursor.others.ranges and not is_suspended(link)):
-            return 0
-        waits = [backoff.due_at - clock.monotonic() for positions, backoff in self._set_aside(cursor) if positions]
-        return max(0, min(waits)) if waits else None
+            lanes = await self._queue.lanes(db)
+            due = [lane for lane in _served(link, lanes) if not self._seconds_until_due(lane)]
+            taken = {lane: await self._queue.next_in(db, lane) for lane in due}
+        if not after:
+            self._delivered.clear()
+        if taken:
+            rows = [row for each in taken.values() for row in each]
+            pushed, failures = await self._push_all(link, rows)
+            lanes = await self._record(rows, pushed, failures)
+            self._plan_retries(lanes, taken, pushed)
+            has_news = any(rows for lane, rows in taken.items() if lane.outcome == "untried")
+            if has_news and not pushed and not any(each.is_about_content for each in failures.values()):
+                await clock.sleep(self._seconds_after_outage(failures.values()))
+        return min(map(self._seconds_until_due, _served(link, lanes)), default=None)
 
-    def _set_aside(self, cursor: Cursor) -> list[tuple[list[int], Backoff]]:
-        return [(cursor.failed, self._after_failure), (cursor.refused, self._after_refusal)]
+    def _seconds_until_due(self, lane: Lane) -> float:
+        return max(0, self._retries[lane].due_at - self._services.clock.monotonic()) if lane in self._retries else 0
 
-    async def _take_again(
-        self, db: Connection, link: Link, cursor: Cursor, positions: list[int], backoff: Backoff
-    ) -> list[Row]:
-        """Take the objects that were set aside longest ago, if they are due and have not changed since."""
-        if not positions or self._services.clock.monotonic() < backoff.due_at:
-            return []
-        rows = await db.fetch(f"{_SELECT} and position = any($3)", *self._scope, positions[:_AT_EACH_END])
-        del positions[:_AT_EACH_END]
-        if is_suspended(link):  # the others wait until it is active again
-            cursor.others.add([row["position"] for row in rows if not row["is_binding"]])
-            return [row for row in rows if row["is_binding"]]
-        return rows
+    def _seconds_after_outage(self, failures: Iterable[CallFailed]) -> float:
+        """Return how long to leave the link alone. A peer that answers may only have trouble with these objects."""
+        self._outage.fail(self._services.clock.monotonic())
+        answers = any(each.ocpi_status or each.status == HTTPStatus.INTERNAL_SERVER_ERROR for each in failures)
+        return min(self._outage.seconds, _MAX_WAIT_IF_ANSWERED_SECONDS) if answers else self._outage.seconds
 
-    def _plan_retries(self, cursor: Cursor, retried: list[list[Row]], pushed: set[int]) -> None:
-        """Decide when what is set aside is tried again: at once while that helps, and else ever more rarely."""
-        for (positions, backoff), rows in zip(self._set_aside(cursor), retried, strict=True):
-            if not positions or any(row["position"] in pushed for row in rows):
+    async def _record(self, rows: list[Row], pushed: set[int], failures: dict[int, CallFailed]) -> list[Lane]:
+        """Store how a round went, and return the lanes that are left."""
+        outcomes: dict[int, Outcome] = {row["id"]: "failed" for row in rows if row["id"] not in pushed}
+        outcomes |= {row_id: "refused" for row_id, failure in failures.items() if failure.is_about_content}
+        async with indexed_transaction(self._services.pool) as db:
+            await db.execute(
+                """update ocpi_pushes set pushed_at = coalesce($3, pushed_at), error = coalesce($4, error)
+                   where module = $1 and peer_id = $2""",
+                *(self._module.name, self._peer_id, self._services.clock.now() if pushed else None),
+                next((each.message for each in failures.values()), None),
+            )
+            await self._queue.remove(db, [*pushed])
+            await self._queue.put_back(db, outcomes)
+            if not self._retries.keys() & (lanes := await self._queue.lanes(db)):
+                clear = "update ocpi_pushes set error = null where module = $1 and peer_id = $2 and error is not null"
+                await db.execute(clear, self._module.name, self._peer_id)
+        return lanes
+
+    def _plan_retries(self, lanes: list[Lane], taken: dict[Lane, list[Row]], pushed: set[int]) -> None:
+        """Decide when a lane is tried again: at once while that helps, and else ever more rarely."""
+        is_back = pushed and self._outage.seconds
+        for lane, backoff in self._retries.items():
+            has_helped = lane in taken and (not taken[lane] or any(row["id"] in pushed for row in taken[lane]))
+            if lane not in lanes or has_helped or (is_back and lane.outcome == "failed"):
                 backoff.reset()
-            elif rows or not backoff.seconds:
+            elif lane in taken or not backoff.seconds:
                 backoff.fail(self._services.clock.monotonic())
-        if pushed and self._outage.seconds:
+        if is_back:
             self._outage.reset()
-            self._after_failure.reset()
-
-    async def _take(self, db: Connection, backlog: PushBacklog, position: int, condition: str) -> list[Row]:
-        """Take some of a backlog's newest objects, and some of its oldest."""
-        backlog.extend_to(position)
-        taken = []
-        for newest in (True, False):
-            if backlog.ranges:
-                rows = await db.fetch(
-                    f"""{_SELECT} and {condition} and position > $3 and position <= $4
-                        order by position {"desc" if newest else "asc"} limit {_AT_EACH_END}""",
-                    *(*self._scope, *backlog.end(newest=newest)),
-                )
-                backlog.take([row["position"] for row in rows], _AT_EACH_END, newest=newest)
-                taken += rows
-        return taken
 
     async def _push_all(self, link: Link, rows: list[Row]) -> tuple[set[int], dict[int, CallFailed]]:
-        """Return the positions that the peer has taken, and those that failed. Without an answer, the rest is left."""
+        """Return the rows that the peer has taken, and those that failed. Without an answer, the rest is left."""
         pushed, failures, waiting = set[int](), dict[int, CallFailed](), iter(rows)
 
         async def work() -> None:
             for row in waiting:
                 if not (failure := await self._push(link, row)):
-                    pushed.add(row["position"])
+                    pushed.add(row["id"])
                     continue
-                failures[row["position"]] = failure
+                failures[row["id"]] = failure
                 if failure.status is None:
                     return
 

@@ -5,7 +5,8 @@ from typing import Generic, NamedTuple
 
 from csms.roaming.ocpi.objects.types import DateTime, OcpiObject, Party, timestamp
 from csms.roaming.ocpi.sync.copies import Checked, Copies, check
-from csms.roaming.ocpi.sync.documents import PARTS, Document, is_outdated, part_of, patched, time_of, with_part
+from csms.roaming.ocpi.sync.documents import PARTS, Document, part_of, patched, time_of, with_part
+from csms.roaming.ocpi.sync.freshness import Stored
 from csms.roaming.ocpi.sync.modules import Incoming, Key, Model
 from csms.roaming.ocpi.transport.envelope import Status, fault_in
 from csms.roaming.ocpi.transport.server import Handler, Interface, OcpiCall, OcpiError, Reply, Route, not_found, parse
@@ -72,14 +73,19 @@ class ObjectReceiver(Generic[Model]):
         if self._module.name == "tokens" and not is_patch and not call.request.query.get("type"):
             key = key._replace(type=str(body.get("type")).upper())  # many peers name it only in the body
 
-        def change(stored: Document | None) -> Checked[Model] | None:
+        def change(stored: Document | None, times: Stored | None) -> Checked[Model] | None:
             nonlocal is_new
             old = stored and part_of(stored, path)
             if not old and (is_patch or (path and not (stored and part_of(stored, path[:-1])))):
                 raise not_found(self._unknown)
             is_new = not old
             checked = self._checked(_Address(party, key, path), stored or {}, body, old if is_patch else None)
-            return None if old and is_outdated(changed_at, time_of(old), self._services.clock.now()) else checked
+            if not (old and times):
+                return checked
+            if path or is_patch:  # it says nothing of the other parts
+                times = times._replace(last_updated=time_of(old))
+            new = changed_at if path or is_patch else checked.last_updated
+            return checked if times.yields_to_push(new, self._services.clock.now()) else None
 
         await Copies(self._services, self._module, call.link).edit(party, key, change)
         return Reply(http=HTTPStatus.CREATED if is_new else HTTPStatus.OK)

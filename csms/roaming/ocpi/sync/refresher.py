@@ -4,8 +4,8 @@ import contextlib
 from typing import Any
 
 from csms.common.tasks import PeriodicTask
-from csms.db.pool import transaction
 from csms.roaming.ocpi.sync.modules import Outgoing
+from csms.roaming.ocpi.sync.plans import indexed_transaction
 from csms.roaming.ocpi.sync.publishing import PUBLISHED, last_position
 from csms.services import Services
 
@@ -66,11 +66,12 @@ class Refresher:
         )
         await self._module.refresh(services, None)
         for peer_id, registered_at in new_links:
-            async with transaction(services.pool) as db:
+            async with indexed_transaction(services.pool) as db:
                 await db.execute(
                     """insert into ocpi_pushes (peer_id, module, registered_at, first_position)
                        select id, $2, $3, $4 from peers where id = $1 for key share
-                       on conflict (peer_id, module) do update set registered_at = $3, cursor = null, error = null""",
+                       on conflict (peer_id, module) do update
+                       set registered_at = $3, queued_up_to = 0, error = null""",
                     *(peer_id, name, registered_at, await last_position(db, name)),
                 )
             services.bus.publish(PUBLISHED, name)

@@ -14,9 +14,10 @@ from urllib.parse import urlencode
 import orjson
 
 from csms.bus import Topic
-from csms.db.pool import Connection, transaction
+from csms.db.pool import Connection
 from csms.roaming.ocpi.sync.documents import Document, part_of
 from csms.roaming.ocpi.sync.modules import Key, Outgoing, is_suspended, receivers_of
+from csms.roaming.ocpi.sync.plans import indexed_transaction
 from csms.roaming.ocpi.sync.publishing import FOR_PEER_SQL, IS_READY_SQL, last_position, published
 from csms.roaming.ocpi.transport.envelope import Status
 from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found
@@ -27,7 +28,7 @@ WANTED = Topic[None]("ocpi.wanted")  # a peer waits for its first refresh
 _WAIT_SECONDS, _POLL_SECONDS = 45, 0.1
 _REMEMBER_SECONDS = 600
 _PAGE_BYTES = 2**20  # as stored, where large objects are compressed
-_END = 2**62
+_END, _SHORT_LIST = 2**62, 5000
 _EARLIEST, _LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
 
 _LISTED = f"""{FOR_PEER_SQL} and last_updated >= $3 and last_updated < $4
@@ -99,16 +100,14 @@ class ObjectSender:
         if last and (last.filters != filters or now - last.read_at > _REMEMBER_SECONDS or not page.offset):
             last = None
         place = _place_in(call, page.offset) or (last.place if last and last.offset == page.offset else None)
-        async with transaction(self._services.pool) as db:
+        async with indexed_transaction(self._services.pool) as db:
             position = await last_position(db, self._module.name)
-            # The best plan depends on how many objects the dates leave.
-            await db.execute("set local plan_cache_mode = force_custom_plan")
             if last and last.counted_at == position:
                 total = last.total
             else:
                 total = await db.fetchval(f"select count(*) from ocpi_published o where {_LISTED}", *filters)
             skip, place = (0, place) if place else (page.offset, _Place(0, position))
-            documents, place, has_more = await _read(db, filters, place, skip, page.limit)
+            documents, place, has_more = await _read(db, filters, place, skip, page.limit, total)
         offset = page.offset + len(documents)
         self._readers[peer_id] = _LastPage(filters, offset, place, total, position, now)
         headers = {"X-Total-Count": str(total), "X-Limit": str(page.limit)}
@@ -125,14 +124,17 @@ def _place_in(call: OcpiCall, offset: int) -> _Place | None:
 
 
 async def _read(
-    db: Connection, filters: tuple[object, ...], place: _Place, skip: int, limit: int
+    db: Connection, filters: tuple[object, ...], place: _Place, skip: int, limit: int, total: int
 ) -> tuple[list[Any], _Place, bool]:
     """Return a page, where it ends, and whether there is more."""
     select = f"select id, position, pg_column_size(document) as size from ocpi_published o where {_LISTED}"
-    rows = await db.fetch(f"{select} and id > $8 order by id limit $9 offset $10", *filters, place.id, limit + 1, skip)
+    # A short list is found by its dates and then sorted. A long one is read in order, up to the page's end.
+    place_of = "id + 0" if total <= _SHORT_LIST else "id"
+    unread = f"{select} and {place_of} > $8 order by {place_of} limit $9 offset $10"
+    rows = await db.fetch(unread, *filters, place.id, limit + 1, skip)
     entries = [(row, _Place(row["id"], place.position)) for row in rows]
     if len(rows) <= limit:
-        changed = f"{select} and id <= $8 and position > $9 order by position limit $10"
+        changed = f"{select} and id + 0 <= $8 and position > $9 order by position limit $10"
         entries += [
             (row, _Place(_END, row["position"])) for row in await db.fetch(changed, *filters, *place, limit + 1)
         ]
@@ -143,8 +145,7 @@ async def _read(
         ids.append(row["id"])
         size, place = size + row["size"], after
     rows = await db.fetch(
-        """select document::text from unnest($1::bigint[]) with ordinality page (id, number)
-           join ocpi_published using (id) order by number""",
+        "select (select document::text from ocpi_published where id = page.id) from unnest($1::bigint[]) page (id)",
         ids,
     )
     return [orjson.Fragment(text) for (text,) in rows], place, len(entries) > len(ids)

@@ -93,10 +93,15 @@ class Sync(PeriodicTask):
         return work
 
     async def _forget(self, peer_id: int) -> None:
-        """Delete the Locations and Tokens of a link that has ended. Nothing would keep them true."""
+        """Delete the queues of a link that has ended, and its Locations and Tokens, which nothing would keep true."""
         pool, kept = self._services.pool, "select 1 from ocpi_received where peer_id = $1 and module = $2 limit 1"
 
         async def delete() -> None:
+            await pool.execute(
+                """delete from ocpi_push_queue where peer_id = (
+                       select peer_id from ocpi_links where peer_id = $1 and registered_at is null)""",
+                peer_id,
+            )
             for module in self.incoming:
                 if (
                     isinstance(module, Incoming)

@@ -137,3 +137,35 @@ async def test_pulls_keep_our_copy_whole(modules, alpha, new_partner, clock):
     await clock.jump(25 * 3600)
     await until(lambda: alpha.db.fetchval("select count(*) = 1 from ocpi_received"))
     assert all("date_from" in each.query for each in partner.asked("GET", "sessions"))
+
+
+async def test_a_block_is_neither_kept_out_nor_undone(modules, alpha, partner, clock):
+    def token(uid, at, **fields):
+        return theirs(at, uid=uid, type="RFID", **fields)
+
+    def push(body):
+        return partner.call("PUT", "tokens", "RECEIVER", f"FR/PAR/{body['uid']}", body)
+
+    async def overtaken(_):
+        await clock.sleep(0.01)
+        await push(token("SAME-SECOND", EARLY, valid=False))
+        partner.answers.clear()
+        return partner.lists["tokens"]
+
+    await clock.sleep(1)
+    await push(token("AHEAD", (clock.now() + timedelta(hours=2)).isoformat(), valid=True))
+    await push(blocked := token("AHEAD", clock.stamp(), valid=False))
+    await push(token("UNREADABLE", EARLY, valid=True))
+    unreadable = token("UNREADABLE", LATER, valid=False, price="dear")
+    partner.lists["tokens"] = [blocked, token("SAME-SECOND", EARLY, valid=True), unreadable]
+    partner.answers["GET", "tokens"] = overtaken
+    await alpha.run("peer pull", id="PARTNER", module="tokens")
+    kept = await alpha.db.fetch("select key, valid from partner_tokens")
+    assert dict(kept) == {"AHEAD": False, "SAME-SECOND": False}
+
+    # This peer does not move a Location's time with its EVSE's, and its last push is lost.
+    await partner.call("PUT", "locations", "RECEIVER", "FR/PAR/L", theirs(id="L"))
+    await partner.call("PUT", "locations", "RECEIVER", "FR/PAR/L/E", {"uid": "E", "last_updated": LATER})
+    partner.lists["locations"] = [theirs(id="L", evses=[{"uid": "E", "status": "BLOCKED", "last_updated": LATEST}])]
+    await alpha.run("peer pull", id="PARTNER", module="locations")
+    assert (await partner.call("GET", "locations", "RECEIVER", "FR/PAR/L/E")).data["status"] == "BLOCKED"

@@ -1,8 +1,8 @@
 import asyncio
+import random
 
-from csms.db.pool import transaction
 from csms.roaming.ocpi.objects.types import Party, timestamp
-from csms.roaming.ocpi.sync import Key, publish, withdraw, withdraw_others
+from csms.roaming.ocpi.sync import Key, publish, withdraw_others, writing
 from tests.support.servers.ocpi_partner import Answer
 from tests.support.waiting import until
 
@@ -23,6 +23,11 @@ def following(partner, answer):
 
 def pushed(partner, module, method="PUT"):
     return [each.path.removeprefix("DE/ALP/") for each in partner.asked(method, module)]
+
+
+async def withdraw(services, module, keys, peer_id=None):
+    async with writing(services, module) as writer:
+        await writer.withdraw(keys, peer_id)
 
 
 async def peer_id(alpha, name="PARTNER"):
@@ -65,10 +70,10 @@ async def test_a_peer_that_pulls_misses_no_change(modules, alpha, new_partner, c
     assert ids(await listed(partner, limit=0)) == ids(await listed(partner, offset=50)) == []
 
     # A change that has its time, and has not committed yet.
-    async with transaction(alpha.db) as db:
-        await put("C", price=2, db=db)
+    async with writing(alpha.services, modules.tariffs) as writer:
+        await writer.publish([modules.ours(id="C", price=2)])
         reading = asyncio.ensure_future(listed(partner, limit=1))
-        while not await db.fetchval("select true from pg_locks where not granted and locktype = 'advisory'"):
+        while not await writer.db.fetchval("select true from pg_locks where not granted and locktype = 'advisory'"):
             assert not reading.done()
     assert (await reading).data[0]["price"] == 2
     since = timestamp(clock.now())
@@ -170,3 +175,31 @@ async def test_a_blocked_token_waits_for_nothing(modules, alpha, partner, clock)
     await alpha.run("peer resume", id="PARTNER")
     await clock.sleep(2)
     assert pushed(partner, "tokens") == ["T1", "NEW"]
+
+
+async def test_a_peer_ends_up_with_all_that_we_publish(modules, alpha, partner, clock):
+    chance, ours, theirs, faults = random.Random(1), {}, {}, [None, None, Answer(code=2001), Answer(None, None, 503)]
+
+    def answer(asked):
+        fault = chance.choice(faults)
+        if not fault or chance.random() < 0.3:  # only its answer is lost
+            theirs[asked.body["uid"]] = asked.body["valid"], asked.body["price"]
+        return fault
+
+    partner.answers["PUT", "tokens"] = answer
+    for price, event in enumerate(("", "suspend", "restart", "resume", "", "unregister", "register", "")):
+        if event in ("restart", "register"):
+            await (alpha.restart if event == "restart" else partner.register)()
+        elif event:
+            await alpha.run(f"peer {event}", id="PARTNER")
+        changed = {f"T{n}": (chance.random() < 0.6, price) for n in chance.sample(range(40), 15)}
+        tokens = [modules.ours(uid=uid, type="RFID", valid=valid, price=price) for uid, (valid, _) in changed.items()]
+        await publish(alpha.services, modules.tokens, tokens)
+        await withdraw(alpha.services, modules.tokens, [Key(gone := chance.choice([*changed]), "RFID")])
+        ours |= changed | {gone: (False, price)}
+        await clock.sleep(chance.choice((0.01, 1)))
+    faults[:] = [None]
+    await clock.jump(3600)
+    await until(lambda: theirs == ours)
+    await until(lambda: alpha.db.fetchval("select count(*) = 0 from ocpi_push_queue"))
+    assert not any(await alpha.column("peer modules", "error", id="PARTNER"))

@@ -38,7 +38,7 @@ def codes_in(text: str) -> set[str]:
 def words_in(text: str) -> list[str]:
     """Return a text's words in lower case, without accents."""
     letters = unicodedata.normalize("NFKD", text.casefold().translate(_PLAIN))
-    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    bare = letters if letters.isascii() else "".join(each for each in letters if not unicodedata.combining(each))
     return [word[:_MAX_WORD] for word in re.findall(r"[^\W_]+", bare)]
 
 

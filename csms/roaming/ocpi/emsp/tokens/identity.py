@@ -21,7 +21,8 @@ Terms = Literal[WhitelistType, "SUSPENDED"]  # on which a host may accept our ca
 
 USUAL_TERMS: Terms = "ALLOWED_OFFLINE"
 # A few digits are no card's number, and may be a PIN. Dots alone would be lost in a URL.
-_IS_CARD = "(t.kind = 'card' and token_key(t.uid) ~ '^[ -~]{1,36}$' and t.uid !~ '^([0-9]{1,7}|[.]+|ERASED-.*)$')"
+_IS_CARD = """(t.kind = 'card' and token_key(t.uid) ~ '^[ -~]+$' and length(token_key(t.uid)) <= 36
+               and t.uid !~ '^([0-9]{1,7}|[.]+|ERASED-.*)$')"""
 _TERMS = f"""case when whitelist and state = 'active' then 'ALLOWED' when whitelist then 'SUSPENDED'
                   when offline_cap = 0 then 'NEVER' else '{USUAL_TERMS}' end"""
 

@@ -4,6 +4,7 @@ One query compares each card with a fingerprint of all that its last version was
 are decided about again, so a refresh stays cheap however many there are.
 """
 
+import asyncio
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -13,16 +14,17 @@ from csms.authorization.offline.allowed_tokens import read_out_of_credit
 from csms.authorization.owners import may_roam_sql
 from csms.authorization.priority_registry import GRANT_NOT_OVER_SQL
 from csms.authorization.tokens.local import decide_own
-from csms.db.pool import Row, transaction
+from csms.db.pool import Row
 from csms.fleet.topics import FLEET_CHANGED
 from csms.roaming.ocpi.emsp.tokens.identity import USUAL_TERMS, Terms, describe, terms_by_peer
 from csms.roaming.ocpi.objects.types import Party
-from csms.roaming.ocpi.sync import Key, Outgoing, publish, withdraw, withdraw_others
+from csms.roaming.ocpi.sync import Key, Outgoing, withdraw_others, writing
+from csms.roaming.ocpi.sync.publishing import BATCH
 from csms.roaming.ocpi.transport.links import own_party
 from csms.services import Services
 
-_PER_SEARCH, _PER_BATCH = 5000, 100  # a block overtakes a long first run at the next search
-_REST_SECONDS = 0.005  # after a batch, so that chargers are answered in between
+_PER_SEARCH = 25_000
+_LEAST_PER_SEARCH = 2500  # a search reads every card, so a change restarts it only after this many
 
 # `xmin` changes with every change of the token's row. A grant may begin or end at any time, so its card always differs.
 _CHANGED = f"""
@@ -55,14 +57,22 @@ async def _refresh(services: Services, _messages: list[Any] | None) -> None:
         return
     terms = await terms_by_peer(pool)
     special = {peer_id: each for peer_id, each in terms.items() if each != USUAL_TERMS}
-    while True:
-        refused = [*(await read_out_of_credit(pool)).drivers]
-        changed = await pool.fetch(_CHANGED, now, refused, f"{us} {special}", _PER_SEARCH)
-        for first in range(0, len(changed), _PER_BATCH):
-            await services.clock.sleep(_REST_SECONDS if first else 0)
-            await _publish(services, us, special, changed[first : first + _PER_BATCH], now)
-        if len(changed) < _PER_SEARCH:
-            break
+    access_changed = asyncio.Event()  # a block must overtake a long run
+    unsubscribe = services.bus.subscribe(ACCESS_CHANGED, lambda _: access_changed.set())
+    try:
+        is_done = False
+        while not is_done:
+            access_changed.clear()
+            refused = [*(await read_out_of_credit(pool)).drivers]
+            changed = await pool.fetch(_CHANGED, now, refused, f"{us} {special}", _PER_SEARCH)
+            is_done = len(changed) < _PER_SEARCH
+            for first in range(0, len(changed), BATCH):
+                if first >= _LEAST_PER_SEARCH and access_changed.is_set():
+                    is_done = False
+                    break
+                await _publish(services, us, special, changed[first : first + BATCH], now)
+    finally:
+        unsubscribe()
     for peer_id in terms.keys() - special.keys():
         await withdraw_others(services, OWN_TOKENS, (), peer_id)
 
@@ -79,21 +89,17 @@ async def _publish(
         for card, decision in zip(cards, decisions, strict=True)
         if (token := own.get(decision.token_id)) and token.is_listed_as(card, decision)
     }
-    gone = [Key(card, "RFID") for card in cards if card not in listed]
-    # A peer's own versions come first, so that it never sees the usual terms. They go last, for the same reason.
-    for peer_id, terms in [*special.items(), (None, USUAL_TERMS)]:
-        tokens = [token.as_token(us, terms, now, valid=valid) for token, valid in listed.values()]
-        await publish(services, OWN_TOKENS, tokens, peer_id)
-    for peer_id in (None, *special):
-        await withdraw(services, OWN_TOKENS, gone, peer_id)
-    whitelisted = {card for card, (token, valid) in listed.items() if valid and not token.is_prepaid}
-    kept = [
-        (row["token_id"], row["card"], row["fingerprint"], row["card"] in whitelisted) for row in changed if row["card"]
-    ]
-    async with transaction(services.pool) as db:
-        removed = [row["token_id"] for row in changed if not row["card"]]
-        await db.execute("delete from published_cards where token_id = any($1)", removed)
-        if kept:
+    # In one transaction, so that no card is published without the row by which it is withdrawn again.
+    async with writing(services, OWN_TOKENS) as writer:
+        db = writer.db
+        for peer_id, terms in [(None, USUAL_TERMS), *special.items()]:
+            tokens = (token.as_token(us, terms, now, valid=valid) for token, valid in listed.values())
+            await writer.publish(tokens, peer_id)
+            await writer.withdraw([Key(card, "RFID") for card in cards if card not in listed], peer_id)
+        whitelisted = {card for card, (token, valid) in listed.items() if valid and not token.is_prepaid}
+        if removed := [row["token_id"] for row in changed if not row["card"]]:
+            await db.execute("delete from published_cards where token_id = any($1)", removed)
+        if kept := [(*row[:3], row["card"] in whitelisted) for row in changed if row["card"]]:
             await db.execute(_REMEMBER, now, *zip(*kept, strict=True))
 
 
