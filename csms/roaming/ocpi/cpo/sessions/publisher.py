@@ -53,7 +53,13 @@ async def _refresh(services: Services, messages: list[Any] | None) -> None:
                 await _publish_changes(services)
 
 
-SESSIONS = Outgoing("sessions", _refresh, topics=[EVENTS_APPENDED, RESERVATIONS_CHANGED], every_seconds=60)
+SESSIONS = Outgoing(
+    "sessions",
+    _refresh,
+    topics=[EVENTS_APPENDED, RESERVATIONS_CHANGED],
+    every_seconds=60,
+    is_binding=lambda _: True,  # a suspended peer still pays for them
+)
 
 
 async def _publish_changes(services: Services) -> None:
