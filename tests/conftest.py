@@ -23,6 +23,7 @@ from csms.db.embedded.cluster import private_cluster
 from csms.energy_prices.sources import ecb
 from csms.energy_prices.sources.registry import SOURCES
 from tests.support.clients.stranger import OUR_KEY, Stranger
+from tests.support.clients.visitor import Visitor
 from tests.support.clients.wire import VERSIONS, WireCharger
 from tests.support.databases import Databases, cheapen_connections
 from tests.support.mail import Inbox
@@ -240,3 +241,24 @@ def slower_polls(monkeypatch):
 
     monkeypatch.setattr(PeriodicTask, "__init__", seldom)
     monkeypatch.setattr(watched_pool, "_LOOK_SECONDS", 15)
+
+
+@pytest.fixture
+def new_visitor(alpha, stack):
+    def arrive():
+        visitor = Visitor(alpha)
+        stack.push_async_callback(visitor.http.close)
+        return visitor
+
+    return arrive
+
+
+@pytest.fixture
+def driver(alpha, new_visitor):
+    async def sign_in(name):
+        visitor = new_visitor()
+        await visitor.get((await alpha.run("driver link", name=name))["link"])
+        await visitor.get("/me/")
+        return visitor
+
+    return sign_in

@@ -15,6 +15,7 @@ import pytest
 
 from tests.support.provider import PUBLIC
 from tests.support.sample_data.cdrs import CARD, PARTY, PLACE, cdr, credit_of, tariff
+from tests.support.sample_data.partner_objects import STAMP, TAKES_COMMANDS, cdr_token, connector, evse, location
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -75,19 +76,13 @@ async def failures(alpha):
 
 
 def token(uid, **fields):
-    terms = {"type": "RFID", "issuer": "Partner", "valid": True, "whitelist": "NEVER"}
-    return PARTY | {"uid": uid, "contract_id": f"FR-PAR-C{uid}"} | terms | fields
+    return cdr_token(uid) | {"issuer": "Partner", "valid": True, "whitelist": "NEVER"} | STAMP | fields
 
 
-def location(number):
-    stamp = {"last_updated": PARTY["last_updated"]}
-    power = {"power_type": "AC_3_PHASE", "max_voltage": 230, "max_amperage": 16, "tariff_ids": ["T1"]}
-    plug = {"id": "1", "standard": "IEC_62196_T2", "format": "SOCKET"} | power | stamp
-    able = ["REMOTE_START_STOP_CAPABLE", "RESERVABLE", "UNLOCK_CAPABLE"]
-    evse = {"uid": "7", "evse_id": f"FR*PAR*E{number}", "status": "AVAILABLE", "capabilities": able} | stamp
-    where = {name: PLACE[name] for name in ("name", "address", "city", "country", "coordinates")}
-    more = {"id": f"L{number}", "publish": True, "time_zone": "Europe/Paris", "evses": [evse | {"connectors": [plug]}]}
-    return PARTY | where | more
+def numbered_location(number):
+    plugs = [connector(tariff_ids=["T1"])]
+    charger = evse("7", f"FR*PAR*E{number}", capabilities=TAKES_COMMANDS, connectors=plugs)
+    return location(f"L{number}", charger, name=PLACE["name"])
 
 
 async def test_its_drivers_charge_here_and_the_link_is_renewed_and_ended(alpha, other, wire):
@@ -137,13 +132,13 @@ async def test_its_drivers_charge_here_and_the_link_is_renewed_and_ended(alpha, 
 
 async def test_our_driver_charges_there(alpha, other, clock):
     await alpha.run("token add", id=CARD, driver="Ann")
-    await other.add("locations", *map(location, range(1, 6)))
+    await other.add("locations", *map(numbered_location, range(1, 6)))
     await other.add("tariffs", tariff())
     await register(alpha, other)
 
     assert (await until(lambda: other.has("tokens")))[CARD.lower()]["valid"]
     await alpha.run("peer pull", id="OTHER")
-    await other.push("locations", location(6))
+    await other.push("locations", numbered_location(6))
     await other.push("tariffs", tariff(id="T2"))
     assert len(await alpha.run("peer locations", id="OTHER")) == 6
 

@@ -4,7 +4,8 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from tests.support.provider import Refused
+from tests.support.provider import PUBLIC, Refused
+from tests.support.sample_data.partner_objects import push_token
 from tests.support.servers.certificates import self_signed
 from tests.support.servers.ocpi_partner import Answer
 from tests.support.waiting import until
@@ -113,10 +114,8 @@ async def test_a_peer_registers_with_us(alpha, new_partner, clock):
 
 
 async def test_a_link_does_not_end_unasked_while_a_bill_is_to_come(alpha, partner, wire):
-    await alpha.yard(per_kwh="0.25", public=True, address="Main Street 1", city="Ulm", latitude=48.4, longitude=10.0)
-    guest = {"country_code": "FR", "party_id": "PAR", "uid": "G1", "type": "RFID", "contract_id": "FRPARC1"}
-    guest |= {"issuer": "Partner", "valid": True, "whitelist": "ALWAYS", "last_updated": alpha.clock.stamp()}
-    assert (await partner.call("PUT", "tokens", "RECEIVER", "FR/PAR/G1", guest)).code == 1000
+    await alpha.yard(per_kwh="0.25", **PUBLIC)
+    await push_token(partner, "G1")
     partner.answers["POST", "cdrs"] = lambda _: web.Response(status=503)
     await (await wire()).charge("G1", 4000)
     await until(lambda: alpha.run("outbox list"))

@@ -10,6 +10,7 @@ from csms.roaming.ocpi.transport.envelope import tokens_in
 from csms.roaming.ocpi.transport.router import MAX_BODY_BYTES
 from tests.support.provider import Refused
 from tests.support.sample_data.cdrs import cdr, tariff
+from tests.support.sample_data.partner_objects import token
 from tests.support.servers.ocpi_partner import Answer
 
 
@@ -61,8 +62,7 @@ async def test_who_may_call_and_what_a_broken_request_gets(alpha, new_partner, g
     assert await put("FR/MSP/T1", party_id="MSP") == (404, 2000)
     assert await put(by=home) == (404, 2000)
     assert (await home.call("POST", "cdrs", "RECEIVER", body=cdr())).message.endswith("with the role CPO")
-    card = {"country_code": "FR", "party_id": "PAR", "uid": "G1", "type": "RFID", "contract_id": "FRPARC1"}
-    card |= {"issuer": "Partner", "valid": True, "whitelist": "ALWAYS", "last_updated": alpha.clock.stamp()}
+    card = token(alpha.clock, "G1")
     assert [(await by.call("PUT", "tokens", "RECEIVER", "FR/PAR/G1", card)).status for by in (partner, home)] == [
         404,
         201,

@@ -1,8 +1,9 @@
 """A scripted OCPI partner as the host of our drivers: it has chargers, takes commands, and reports Sessions."""
 
+from tests.support.sample_data.partner_objects import TAKES_COMMANDS, connector, evse, location
+
 FIRST, SECOND, CARDS_ONLY = "FR*PAR*E1", "FR*PAR*E2", "FR*PAR*E3"
 CARDS = "04A1B2C0", "04A1B2C1"  # of Ann and of Bob
-ALL = ["REMOTE_START_STOP_CAPABLE", "RESERVABLE", "UNLOCK_CAPABLE"]
 
 
 class Host:
@@ -23,18 +24,15 @@ class Host:
         return self
 
     def plug(self, name, **fields):
-        rating = {"power_type": "AC_3_PHASE", "max_voltage": 230, "max_amperage": 16}
-        kind = {"id": name, "standard": "IEC_62196_T2", "format": "SOCKET", "tariff_ids": ["T"]}
-        return kind | rating | {"last_updated": self.clock.stamp()} | fields
+        return connector(name, tariff_ids=["T"], last_updated=self.clock.stamp()) | fields
 
     def evse(self, evse_id, connectors=None, **fields):
-        ids = {"uid": f"u{evse_id[-1]}", "evse_id": evse_id, "connectors": connectors or [self.plug("1")]}
-        return ids | {"status": "AVAILABLE", "capabilities": ALL, "last_updated": self.clock.stamp()} | fields
+        usual = {"connectors": connectors or [self.plug("1")], "capabilities": TAKES_COMMANDS}
+        return evse(f"u{evse_id[-1]}", evse_id, **usual, last_updated=self.clock.stamp()) | fields
 
     async def location(self, location_id, name, latitude, evses, **fields):
-        place = {"address": "1 Rue Haute", "city": "Paris", "postal_code": "75010", "country": "FRA", "publish": True}
-        place |= {"coordinates": {"latitude": latitude, "longitude": "2.355"}, "time_zone": "Europe/Paris"}
-        await self.put("locations", id=location_id, name=name, evses=evses, **place | fields)
+        place = {"city": "Paris", "postal_code": "75010", "coordinates": {"latitude": latitude, "longitude": "2.355"}}
+        await self.put("locations", **location(location_id, *evses, name=name, **self.owned(**place | fields)))
 
     def owned(self, **fields):
         return {"country_code": "FR", "party_id": "PAR", "last_updated": self.clock.stamp()} | fields

@@ -1,17 +1,6 @@
 import pytest
 
-from tests.support.clients.visitor import Visitor
 from tests.support.sample_data.busy_provider import make_busy
-
-
-@pytest.fixture
-def new_visitor(alpha, stack):
-    def arrive():
-        visitor = Visitor(alpha)
-        stack.push_async_callback(visitor.http.close)
-        return visitor
-
-    return arrive
 
 
 @pytest.fixture
@@ -22,17 +11,6 @@ def user(alpha, new_visitor):
         visitor = new_visitor()
         await visitor.get((await alpha.run("user link", name=name))["link"])
         await visitor.get("/password")
-        return visitor
-
-    return sign_in
-
-
-@pytest.fixture
-def driver(alpha, new_visitor):
-    async def sign_in(name):
-        visitor = new_visitor()
-        await visitor.get((await alpha.run("driver link", name=name))["link"])
-        await visitor.get("/me/")
         return visitor
 
     return sign_in

@@ -28,7 +28,6 @@ def _without_dust(number: Decimal) -> Decimal:
 # Ids keep their spelling, and are compared in upper case.
 CiString36 = Annotated[str, _ascii(36)]
 CiString39 = Annotated[str, _ascii(39)]
-CiString48 = Annotated[str, _ascii(48)]
 CountryCode = Annotated[str, StringConstraints(pattern=r"^[A-Za-z]{2}$", to_upper=True)]
 PartyId = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9]{3}$", to_upper=True)]
 String = Annotated[str, Field(max_length=2000)]  # peers often exceed the specification's own lengths

@@ -13,10 +13,11 @@ from csms.roaming.ocpi.objects.sessions import ChargingPreferences
 from csms.sessions.remote import refusal
 from tests.support.clients.wire import agree
 from tests.support.money import picked
+from tests.support.provider import PUBLIC
+from tests.support.sample_data.partner_objects import token
 from tests.support.servers.ocpi_partner import Answer
 from tests.support.waiting import until
 
-PUBLIC = {"public": True, "address": "Yard 1", "city": "Bonn", "latitude": 50.7, "longitude": 7.1}
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
 
 
@@ -30,8 +31,7 @@ class Home:
         self.headers = {"OCPI-from-country-code": "FR", "OCPI-from-party-id": party_id}
 
     def token(self, uid="APP1", kind="APP_USER"):
-        named = {"country_code": "FR", "party_id": self.party_id, "uid": uid, "contract_id": f"FR-{uid}", "type": kind}
-        return named | {"issuer": "Par", "valid": True, "whitelist": "NEVER", "last_updated": self.clock.stamp()}
+        return token(self.clock, uid, "NEVER", f"FR*{self.party_id}", type=kind)
 
     def new(self, **fields):
         return {"response_url": f"{self.partner.url_of('commands', 'SENDER')}/{next(self.numbers)}"} | fields

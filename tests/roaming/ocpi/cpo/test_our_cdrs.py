@@ -5,27 +5,17 @@ import asyncpg
 import pytest
 
 from csms.roaming.ocpi.cpo.cdrs import maker
-from tests.support.provider import Refused
+from tests.support.provider import PUBLIC, Refused
+from tests.support.sample_data.partner_objects import cdr_token, push_token
 from tests.support.servers.ocpi_partner import EVERY_INTERFACE, Answer
 from tests.support.signed_records import Meter
 from tests.support.waiting import until
-
-PUBLIC = {"public": True, "address": "Quay 1", "city": "Kiel", "latitude": 54.3, "longitude": 10.1}
 
 
 @pytest.fixture
 async def charger(alpha, new_partner, wire):
     await alpha.yard(per_kwh="0.25", **PUBLIC)
     return await wire()
-
-
-async def admit(partner, uid, party="FR*PAR"):
-    token = {"country_code": party[:2], "party_id": party[3:], "uid": uid, "type": "RFID", "contract_id": f"C-{uid}"}
-    terms = {"issuer": "I", "valid": True, "whitelist": "ALWAYS", "last_updated": partner.provider.clock.stamp()}
-    assert (
-        await partner.call("PUT", "tokens", "RECEIVER", f"{party[:2]}/{party[3:]}/{uid}", token | terms)
-    ).code == 1000
-    return token
 
 
 async def charge(charger, uid, kwh, hours_ago, **stop):
@@ -47,7 +37,8 @@ async def why_waiting(alpha):
 
 
 async def test_from_a_signed_charge_over_a_correction_to_a_paid_invoice(alpha, partner, charger, clock):
-    token, meter = await admit(partner, "A1"), Meter()
+    await push_token(partner, "A1")
+    token, meter = cdr_token("A1"), Meter()
     await alpha.run("provider set", legal_name="Alpha GmbH", address="Quay 1, Kiel", vat_id="DE136695976")
     await alpha.run("peer set", id="PARTNER", legal_name="Par SA", address="Rue 1, Lille")
     await alpha.run("charger set-meter-key", id="CP0", public_key=meter.key)
@@ -111,7 +102,7 @@ async def test_a_cdr_that_is_refused_or_cannot_be_made_holds_up_no_other(alpha, 
     with monkeypatch.context() as patch:
         patch.setattr(maker, "guest_of", fails_for_the_second)
         for n in (1, 2, 3):
-            await admit(partner, f"A{n}")
+            await push_token(partner, f"A{n}")
             await charge(charger, f"A{n}", n, 5 - n)
         await until(lambda: [each["total_energy"] for each in posted(partner)], [1, 3])
         await until(lambda: why_waiting(alpha), [("cdr", "cdr-refused"), ("cdr-to-make", "cdr-not-made")])
@@ -133,7 +124,7 @@ async def test_each_party_pulls_its_own_and_what_is_not_pulled_waits(alpha, new_
     stranger = await new_partner("STRANGER", parties=["IT*STR EMSP"])
     await alpha.run("peer set", id="HUB", invoicing="monthly")
     for n, party in enumerate(["FR*PAR", "BE*OTH", "FR*PAR"], 1):
-        await admit(hub, f"A{n}", party)
+        await push_token(hub, f"A{n}", party=party)
         await charge(charger, f"A{n}", n, 5 - n)
     await until(lambda: why_waiting(alpha), [("cdr", "cdr-waits-to-be-pulled")] * 3)
     assert (await stranger.call("GET", "cdrs", "SENDER")).data == []

@@ -5,6 +5,7 @@ from csms.roaming.ocpi.cpo.locations.mapping import evse_of, hours_of
 from csms.roaming.ocpi.cpo.locations.stored import EvseFacts
 from tests.support.clients.wire import agree
 from tests.support.provider import PASSWORD, Refused, upload
+from tests.support.sample_data.partner_objects import push_token, token
 from tests.support.waiting import until
 
 BERLIN = {"public": True, "address": "Hofweg 1", "city": "Berlin", "latitude": "52,520", "longitude": 13.405}
@@ -123,10 +124,8 @@ async def test_who_is_let_in_where(alpha, partner, wire, clock):
     async def shown():
         return [each["publish"] for each in (await partner.call("GET", "locations", "SENDER")).data]
 
-    named = {"country_code": "FR", "party_id": "PAR", "uid": "0A0B0C0D", "type": "RFID", "contract_id": "C1"}
-    token = named | {"issuer": "Par", "valid": True, "whitelist": "ALWAYS", "last_updated": clock.stamp()}
-    partner.lists["tokens"] = [token]
-    await partner.call("PUT", "tokens", "RECEIVER", "FR/PAR/0A0B0C0D", token)
+    partner.lists["tokens"] = [token(clock, "0A0B0C0D")]
+    await push_token(partner, "0A0B0C0D")
     await alpha.yard()
     await alpha.run("site import", file=upload("Name;Public;Address;Town;Lat;Lon\nyard;yes;Hofweg 1;Ulm;48,401;9.987"))
     charger = await wire()

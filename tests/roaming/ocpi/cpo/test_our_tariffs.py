@@ -1,9 +1,8 @@
 from datetime import timedelta
 
 from csms.roaming.ocpi.cpo.tariffs.offers import tariff_ids
+from tests.support.provider import PUBLIC
 from tests.support.waiting import until
-
-PUBLIC = {"public": True, "address": "Quay 1", "city": "Kiel", "latitude": 54.3, "longitude": 10.1}
 
 
 async def test_a_peer_has_just_the_tariffs_that_apply_to_it(alpha, partner, new_partner, wire, clock):

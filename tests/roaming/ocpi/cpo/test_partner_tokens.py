@@ -5,25 +5,12 @@ import pytest
 from csms.authorization.offline import charger_state
 from csms.authorization.offline.allowed_tokens import read_allowed_tokens
 from csms.roaming.ocpi.cpo.tokens.guests import guest_of
-from tests.support.provider import Refused
+from tests.support.provider import PUBLIC, Refused
+from tests.support.sample_data.partner_objects import push_token, token
 from tests.support.servers.ocpi_partner import Answer
 from tests.support.waiting import until
 
-PUBLIC = {"public": True, "address": "Main Street 1", "city": "Ulm", "latitude": 48.4, "longitude": 10.0}
 SILENT, UNKNOWN = Answer(code=None, status=503), Answer(code=2004, status=404)
-
-
-def token(clock, uid, whitelist="ALWAYS", party="FR*PAR", **fields):
-    named = {"country_code": party[:2], "party_id": party[3:], "uid": uid, "contract_id": f"FR-PAR-C{uid}"}
-    usual = {"type": "RFID", "issuer": "Par", "valid": True, "whitelist": whitelist, "last_updated": clock.stamp()}
-    return named | usual | fields
-
-
-async def push(partner, uid, *more, **fields):
-    sent = token(partner.provider.clock, uid, *more, **fields)
-    path = f"{sent['country_code']}/{sent['party_id']}/{uid}"
-    assert (await partner.call("PUT", "tokens", "RECEIVER", path, sent, params={"type": sent["type"]})).code == 1000
-    return sent
 
 
 async def last_guest(alpha):
@@ -55,7 +42,7 @@ async def test_the_whitelist_decides_when_the_home_is_asked(alpha, partner, char
     }
     await alpha.run("peer set", id="PARTNER", allow_offline=True)
     for n, ((whitelist, valid), (is_asked, results)) in enumerate(cases.items()):
-        sent = await push(partner, f"04a1b2c{n}", whitelist, valid=valid)
+        sent = await push_token(partner, f"04a1b2c{n}", whitelist, valid=valid)
         answers = {"allowed": "ALLOWED", "token": sent}, {"allowed": "EXPIRED"}, SILENT
         shown = [await show(f"04:A1:B2:C{n}", answer) for answer in answers]
         assert shown == [(each, is_asked) for each in results.split()], (whitelist, valid)
@@ -78,12 +65,12 @@ async def test_the_whitelist_decides_when_the_home_is_asked(alpha, partner, char
     # A charger has started it offline, and the token changes before its bill is made.
     partner.answers["POST", "tokens"] = SILENT
     await charger.start("04A1B2C6")
-    await push(partner, "04a1b2c6", "NEVER", contract_id="OTHER")
+    await push_token(partner, "04a1b2c6", "NEVER", contract_id="OTHER")
     assert await last_guest(alpha) == ("FR-PAR-C04a1b2c6", "WHITELIST", None)
     assert await alpha.db.fetchval("select began_offline from sessions order by id desc")
 
-    await push(partner, "T0", valid=False)
-    await push(partner, "APP1", type="APP_USER")
+    await push_token(partner, "T0", valid=False)
+    await push_token(partner, "APP1", type="APP_USER")
     assert [await show(uid, never) for uid in ("T0", "APP1", "PARTNER*APP1")] == [
         ("Accepted", False),
         ("Invalid", False),
@@ -94,7 +81,7 @@ async def test_the_whitelist_decides_when_the_home_is_asked(alpha, partner, char
 
     cleared = len(charger.sent("ClearCache"))
     assert await charger.authorize("04A1B2C0") == "Accepted"
-    await push(partner, "04a1b2c0", valid=False)
+    await push_token(partner, "04a1b2c0", valid=False)
     await until(lambda: len(charger.sent("ClearCache")) > cleared, seconds=5)
     assert await charger.start("04A1B2C0", at=clock.stamp()) == "Blocked"
 
@@ -128,12 +115,12 @@ async def test_a_card_that_was_never_sent_reaches_only_a_peer_that_asked_for_it(
         }
         assert await charger.authorize("99887766") == status
 
-    await push(hub, "55", party="BE*ONE", group_id="G")
-    await push(partner, "56", group_id="G")
+    await push_token(hub, "55", party="BE*ONE", group_id="G")
+    await push_token(partner, "56", group_id="G")
     parents = {(await charger.call("Authorize", {"idTag": uid}))["idTagInfo"]["parentIdTag"] for uid in ("55", "56")}
     assert len(parents) == 2
-    await push(hub, "55", party="BE*TWO")
-    await push(hub, "56", party="BE*TWO")
+    await push_token(hub, "55", party="BE*TWO")
+    await push_token(hub, "56", party="BE*TWO")
     assert [await charger.authorize(uid) for uid in ("55", "56")] == ["Invalid", "Invalid"]
 
 
@@ -147,13 +134,13 @@ async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(
     await alpha.yard()
     other = await new_partner("OTHER", parties=["BE*OTH EMSP"])
     contract = {"contract_id": "FR-PAR-C11200000-X"}
-    sent = await push(partner, "04A1B2C3", "NEVER", **contract)
-    await push(partner, "APP1", type="APP_USER", **contract)
-    await push(partner, "04A1B2C4", "NEVER")
+    sent = await push_token(partner, "04A1B2C3", "NEVER", **contract)
+    await push_token(partner, "APP1", type="APP_USER", **contract)
+    await push_token(partner, "04A1B2C4", "NEVER")
     partner.answers["POST", "tokens"] = {"allowed": "ALLOWED", "token": sent}
     granted = await alpha.run("priority grant", token="frparc11200000x", level="2")
     assert granted["token"] == "PARTNER*FRPARC11200000X"
-    await push(other, "04A1B2C5", party="BE*OTH", **contract)
+    await push_token(other, "04A1B2C5", party="BE*OTH", **contract)
     with pytest.raises(Refused, match="several peers"):
         await alpha.run("priority grant", token="FR-PAR-C11200000-X", level="1")
     await alpha.run("priority grant", token="partner*FR*PAR*C11200000*X", level="1")
@@ -167,7 +154,7 @@ async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(
     assert await charger.start("04A1B2C3") == "Accepted"
     assert ((await alpha.session())["priority"], partner.asked("POST", "tokens")[0].body) == ("1", None)
     assert await listed_offline() == {"04A1B2C3", "PARTNER*04A1B2C3"}
-    await push(partner, "04A1B2C3", "NEVER", valid=False, **contract)
+    await push_token(partner, "04A1B2C3", "NEVER", valid=False, **contract)
     assert await listed_offline() == set()
 
     level = "select current_priority::text from sessions"

@@ -5,7 +5,6 @@ import re
 import pytest
 
 from csms.roaming.reported_charges import progress_after
-from tests.support.clients.visitor import Visitor
 from tests.support.databases import tables_that_mention
 from tests.support.money import picked
 from tests.support.provider import Refused
@@ -20,18 +19,6 @@ CHARGE = f"/me/charge?code={FIRST}"
 @pytest.fixture
 async def host(partner):
     return await Host(partner).open()
-
-
-@pytest.fixture
-def phone(alpha, stack):
-    async def sign_in(name):
-        visitor = Visitor(alpha)
-        stack.push_async_callback(visitor.http.close)
-        await visitor.get((await alpha.run("driver link", name=name))["link"])
-        await visitor.get("/me/")
-        return visitor
-
-    return sign_in
 
 
 async def home(phone):
@@ -64,8 +51,8 @@ def test_what_a_report_makes_of_a_charge(stage, known, has_energy, is_reservatio
     assert progress_after(stage, known, has_energy=has_energy, is_reservation=is_reservation) == progress
 
 
-async def test_a_driver_finds_starts_follows_and_stops_a_charger(alpha, host, phone, new_partner, clock):
-    ann, bob = await phone("Ann"), await phone("Bob")
+async def test_a_driver_finds_starts_follows_and_stops_a_charger(alpha, host, driver, new_partner, clock):
+    ann, bob = await driver("Ann"), await driver("Bob")
     await chargers_are_found(alpha, host, ann)
     await a_failed_start_does_not_look_like_charging(host, ann, await new_partner("OTHER", parties=["BE*OTH CPO"]))
 
@@ -166,8 +153,8 @@ async def a_failed_start_does_not_look_like_charging(host, ann, other):
     await ann.post("/me/hide-away", id=await newest_id(ann))
 
 
-async def test_reservations_lost_answers_and_blocked_cards(alpha, host, phone, clock):
-    ann, bob = await phone("Ann"), await phone("Bob")
+async def test_reservations_lost_answers_and_blocked_cards(alpha, host, driver, clock):
+    ann, bob = await driver("Ann"), await driver("Bob")
     await ann.post(CHARGE, reserve="yes")
     assert await shows(ann, "It is kept for you until")
     assert "You already have a reservation" in (await ann.post(CHARGE, reserve="yes")).text

@@ -7,32 +7,20 @@ from csms.common.errors import Conflict
 from csms.roaming.ocpi.emsp.locations import find_evse, nearby, search_locations
 from csms.roaming.ocpi.emsp.locations.search_keys import EARTH_RADIUS_M, boxes_around, codes_in
 from csms.roaming.ocpi.objects.tokens import OcpiToken
+from tests.support.sample_data import partner_objects
 from tests.support.waiting import until
 
 THEN = "2020-01-01T00:00:00Z"
-PLUG = {"id": "1", "standard": "IEC_62196_T2", "format": "SOCKET", "power_type": "AC_3_PHASE", "last_updated": THEN}
 
 
 def evse(uid, evse_id, status="AVAILABLE"):
-    connectors = [PLUG | {"max_voltage": 230, "max_amperage": 15.9}]
-    return {"uid": uid, "evse_id": evse_id, "status": status, "connectors": connectors, "last_updated": THEN}
+    connectors = [partner_objects.connector(max_amperage=15.9, last_updated=THEN)]
+    return partner_objects.evse(uid, evse_id, status, connectors=connectors, last_updated=THEN)
 
 
 def location(name, latitude, longitude, *evses, **more):
-    return {
-        "country_code": "FR",
-        "party_id": "PAR",
-        "id": name,
-        "publish": True,
-        "last_updated": THEN,
-        "address": "1 Rue Haute",
-        "city": "Lyon",
-        "country": "FRA",
-        "time_zone": "Europe/Paris",
-        "coordinates": {"latitude": str(latitude), "longitude": str(longitude)},
-        "evses": [*evses] or [evse("1", f"FR*PAR*E{name}")],
-        **more,
-    }
+    place = {"city": "Lyon", "coordinates": {"latitude": str(latitude), "longitude": str(longitude)}}
+    return partner_objects.location(name, *evses or [evse("1", f"FR*PAR*E{name}")], last_updated=THEN, **place | more)
 
 
 @pytest.mark.parametrize(
