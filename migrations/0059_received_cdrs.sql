@@ -9,11 +9,14 @@ create trigger keeps_its_amount before update of amount on invoices for each row
     execute function refuse_change();
 
 alter table disputed_bills add doubt jsonb;  -- why its protocol wants it held
+alter table disputed_bills add rejected boolean not null default false;  -- a person has ended the dispute that way
+alter table invoices drop constraint invoices_state_check, add constraint invoices_state_check
+    check (state in ('open', 'accepted', 'disputed', 'rejected', 'paid', 'credited', 'written-off'));
 create index on disputed_bills (billid);
 create index on disputed_bills ((document->>'userid'));
 create index on disputed_bills ((document->>'credits'));
 -- To find a second bill for one charging session.
-create index on bills (peer_id, (document->>'userid'), left(document->>'start', 10)) where direction = 'received';
+create index on bills ((document->>'userid'), left(document->>'start', 10)) where direction = 'received';
 
 -- A peer's bill as its protocol carried it.
 create table original_bills (

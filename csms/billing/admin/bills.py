@@ -5,6 +5,7 @@ from pydantic import Field
 from csms.accounts.list_filters import driver_named, peer_named
 from csms.auth.site_limits import wanted_sites
 from csms.billing.list_filters import BillFilter
+from csms.billing.peer_bills.originals import cdr_of_bill
 from csms.billing.views import BillView, bill_rows
 from csms.common.errors import NotFound
 from csms.operations.declare import Context, Input, Role, operation
@@ -70,6 +71,6 @@ async def show_bill(ctx: Context, one: OneBill) -> BillDetail:
     for row in await bill_rows(ctx.db, "b.id = $1", one.id, lines=True):
         query = """select i.invoiceid as invoice, invoice_id from invoice_bills join invoices i on i.id = invoice_id
                    where bill_id = $1"""
-        has_cdr = await ctx.db.fetchval("select exists (select from ocpi_sent_cdrs where bill_id = $1)", one.id)
+        has_cdr = await cdr_of_bill(ctx.db, one.id) is not None
         return BillDetail(**row, has_cdr=has_cdr, **dict(await ctx.db.fetchrow(query, one.id) or {}))
     raise NotFound("no-such-bill", id=one.id)

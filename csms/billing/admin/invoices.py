@@ -16,6 +16,7 @@ from csms.billing.driver_invoices.views import (
 )
 from csms.billing.invoices import views
 from csms.billing.invoices.received import receive_invoice
+from csms.billing.invoices.running import reject_held
 from csms.billing.invoices.sent import issue_due, resend
 from csms.billing.invoices.state import update_state
 from csms.billing.invoices.uninvoiced import judge_again
@@ -140,7 +141,8 @@ async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
     """
     tx, invoice = await _lock_invoice(ctx, given.id, "received")
     held = await ctx.db.fetch("select * from disputed_bills where invoice_id = $1", invoice["id"])
-    reviewed = _choose_bills(given, [row["billid"] for row in held], "bill-not-disputed", "no-bill-disputed")
+    offered = [row["billid"] for row in held if given.bill or not row["rejected"]]
+    reviewed = _choose_bills(given, offered, "bill-not-disputed", "no-bill-disputed")
     (row,) = await ctx.db.fetch("select * from invoices where id = $1", invoice["id"])
     bills = {each["billid"]: Bill.model_validate(each["document"]) for each in held if each["document"]}
     upheld = {each["billid"]: Message.of(each["reason"]) for each in held if each["billid"] not in reviewed}
@@ -152,8 +154,20 @@ async def accept_invoice(ctx: Context, given: InvoiceBills) -> InvoiceView:
     else:
         decision = await receive_invoice(tx, invoice["peer_id"], PeerInvoice(**row), bills, reviewed, upheld)
         still = set(decision.billids or ())
-    if reviewed <= still or (given.bill and reviewed & still):
+    if reviewed <= still or (given.bill and reviewed & still and not row["running_key"]):
         raise Conflict("only-peer-can-mend", invoice=given.id)
+    return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
+
+
+@operation("invoice reject", "POST /invoices/{id}/reject", Role.FINANCE, example="3")
+async def reject_bills(ctx: Context, given: InvoiceBills) -> InvoiceView:
+    """Reject an OCPI peer's held bills, so that nobody pays for them. OCPI cannot tell the peer, so you must."""
+    tx, invoice = await _lock_invoice(ctx, given.id, "received")
+    if not invoice["running"]:
+        raise Conflict("only-peer-can-mend", invoice=given.id)
+    held = await ctx.db.fetch("select billid from disputed_bills where invoice_id = $1 and not rejected", invoice["id"])
+    chosen = _choose_bills(given, [row["billid"] for row in held], "bill-not-disputed", "no-bill-disputed")
+    await reject_held(tx, invoice["id"], chosen)
     return InvoiceView(**await find_invoice(ctx.db, invoice["id"]))
 
 

@@ -33,6 +33,7 @@ class PendingBill(NamedTuple):
     invoice_id: int
     doubt: Message | None
     reason: Message | None = None  # None: it has just come
+    rejected: bool = False
 
 
 async def invoices_for(tx: AccountingTransaction, peer_id: int, received: Sequence[UninvoicedBill]) -> list[int]:
@@ -74,10 +75,17 @@ async def held_bills(db: Db, peer_id: int, condition: str, *values: object) -> l
         *values,
     )
     return [
-        PendingBill(Bill.model_validate(row["document"]), row["invoice_id"], doubt, Message.of(row["reason"]))
+        PendingBill(Bill.model_validate(row["document"]), row["invoice_id"], doubt, reason, row["rejected"])
         for row in rows
-        for doubt in [row["doubt"] and Message.of(row["doubt"])]
+        for doubt, reason in [(row["doubt"] and Message.of(row["doubt"]), Message.of(row["reason"]))]
     ]
+
+
+async def reject_held(tx: AccountingTransaction, invoice_id: int, billids: Collection[str]) -> None:
+    """End the dispute about some held bills, without booking them."""
+    reject = "update disputed_bills set rejected = true where invoice_id = $1 and billid = any($2)"
+    await tx.db.execute(reject, invoice_id, [*billids])
+    await _decide(tx, invoice_id, [], announce=False)
 
 
 async def record_judged(
@@ -130,11 +138,12 @@ async def _add_to_owed(db: Db, invoice_id: int, amount: Decimal) -> bool:
     return bool(await db.fetchval(add, invoice_id, amount))
 
 
-async def _decide(tx: AccountingTransaction, invoice_id: int, new_billids: list[str]) -> None:
+async def _decide(tx: AccountingTransaction, invoice_id: int, new_billids: list[str], *, announce: bool = True) -> None:
     """Update an invoice's state. Announce it if the invoice is new, has a new held bill, or has lost its last."""
     (invoice,) = await tx.db.fetch(
         """select i.state, d.billid, d.reason from invoices i left join lateral (
-               select * from disputed_bills where invoice_id = i.id order by billid = any($2) desc, billid limit 1
+               select * from disputed_bills where invoice_id = i.id and not rejected
+               order by billid = any($2) desc, billid limit 1
            ) d on true where i.id = $1""",
         invoice_id,
         new_billids,
@@ -144,7 +153,7 @@ async def _decide(tx: AccountingTransaction, invoice_id: int, new_billids: list[
     is_news = billid in new_billids if billid else invoice["state"] in ("open", "disputed")
     again = "update invoices set reason = $2, resend_at = coalesce(resend_at, $3) where id = $1"
     await tx.db.execute(again, invoice_id, decision.reason and str(decision.reason), tx.now + RESEND_AFTER)
-    await (record_decision(tx, invoice_id, decision) if is_news else update_state(tx, invoice_id))
+    await (record_decision(tx, invoice_id, decision) if is_news and announce else update_state(tx, invoice_id))
 
 
 async def _update_credited(tx: AccountingTransaction, credit_ids: list[int], were_notes: list[int]) -> None:

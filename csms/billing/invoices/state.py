@@ -11,7 +11,7 @@ from csms.billing.transaction import AccountingTransaction
 from csms.common.money import as_price
 from csms.db.pool import Db, Row
 
-InvoiceState = Literal["open", "accepted", "disputed", "paid", "credited", "written-off"]
+InvoiceState = Literal["open", "accepted", "disputed", "rejected", "paid", "credited", "written-off"]
 
 
 class InvoiceSums(NamedTuple):
@@ -23,6 +23,7 @@ class InvoiceSums(NamedTuple):
     refunded: Decimal  # not positive
     written_off: Decimal
     disputed: bool
+    rejected: bool
 
     @property
     def owed(self) -> Decimal:
@@ -47,7 +48,8 @@ async def invoice_sums(db: Db, invoice_id: int) -> InvoiceSums:
                   coalesce(sum(amount) filter (where not write_off and amount > 0), 0) as paid,
                   coalesce(sum(amount) filter (where not write_off and amount < 0), 0) as refunded,
                   coalesce(sum(amount) filter (where write_off), 0) as written_off,
-                  exists (select from disputed_bills where invoice_id = $1) as disputed
+                  exists (select from disputed_bills where invoice_id = $1 and not rejected) as disputed,
+                  exists (select from disputed_bills where invoice_id = $1 and rejected) as rejected
            from payments where invoice_id = $1""",
         invoice_id,
     )
@@ -92,6 +94,8 @@ def _state(invoice: Row, sums: InvoiceSums) -> InvoiceState:
     # What we dispute is not booked. What a peer disputes is, so its payment ends the dispute.
     if sums.disputed and not (settled and invoice["direction"] == "sent"):
         return "disputed"
+    if sums.rejected and not (sums.billed or sums.owed):
+        return "rejected"
     if settled and sums.written_off:
         return "written-off"
     if settled:

@@ -1,7 +1,7 @@
 """Receiving bills that come without an invoice, each on a `running` one.
 
 The peer hears of no dispute and sends nothing again. So every bill that is not booked waits for a person, and is
-judged again when another bill bears on it, and once a day.
+judged again when another bill bears on it, and once a day. One that a person rejects is kept for its credit.
 """
 
 import itertools
@@ -13,6 +13,7 @@ from csms.billing.bills import CREDITED_SQL, bill_keys, opposite_lines
 from csms.billing.invoices.decisions import RESEND_AFTER
 from csms.billing.invoices.running import PendingBill, UninvoicedBill, held_bills, invoices_for, record_judged
 from csms.billing.model import Bill
+from csms.billing.peer_bills.check import cause_of
 from csms.billing.peer_bills.receiving import booked_bills, receive_bills
 from csms.billing.transaction import AccountingTransaction
 from csms.common.messages import Message
@@ -53,10 +54,14 @@ async def _judge(
     # Credits go first, since each makes room for the bill that replaces the one that it cancels.
     objections = await receive_bills(tx, peer_id, [*credits.values()], bills) if credits else {}
     cancelled = {credit.credits for billid, credit in credits.items() if billid not in objections}
-    for turn in _turns(bill for bill in bills.values() if not bill.credits and bill.billid not in cancelled):
+    charges = {key: each for key, each in pending.items() if not each.bill.credits and key not in cancelled}
+    objections |= {key: why for key, e in charges.items() if (why := e.reason) and e.rejected and key not in reviewed}
+    for turn in _turns([each.bill for key, each in charges.items() if key not in objections]):
         doubts = {bill.billid: doubt for bill in turn if (doubt := pending[bill.billid].doubt)}
-        doubts |= await _billed_before(tx.db, peer_id, turn)
-        objections |= await receive_bills(tx, peer_id, turn, {}, reviewed, doubts)
+        twice = await _billed_before(tx.db, turn)
+        # Whoever accepted a bill for another reason has not seen this one.
+        unseen = {key for key in twice if not (why := pending[key].reason) or cause_of(why) != twice[key].code}
+        objections |= await receive_bills(tx, peer_id, turn, {}, {*reviewed} - unseen, doubts | twice)
     await record_judged(tx, peer_id, pending.values(), bills, objections)
     return {*objections}
 
@@ -116,15 +121,14 @@ def _same_session(one: Bill, other: Bill) -> bool:
     )
 
 
-async def _billed_before(db: Db, peer_id: int, bills: Sequence[Bill]) -> dict[str, Message]:
-    """Return a doubt for each bill whose charging session has a booked bill already, under another id."""
+async def _billed_before(db: Db, bills: Sequence[Bill]) -> dict[str, Message]:
+    """Return a doubt for each bill whose charging session has a booked bill already, perhaps by way of a hub."""
     rows = await db.fetch(
-        f"""select new.billid, b.document - 'lines' from unnest($2::text[], $3::text[], $4::text[], $5::text[])
+        f"""select new.billid, b.document - 'lines' from unnest($1::text[], $2::text[], $3::text[], $4::text[])
                 new (billid, userid, first_day, last_day)
-            join bills b on b.peer_id = $1 and b.direction = 'received' and b.document->>'userid' = new.userid
+            join bills b on b.direction = 'received' and b.document->>'userid' = new.userid
                 and left(b.document->>'start', 10) between first_day and last_day
             where b.credits_id is null and not {CREDITED_SQL}""",
-        peer_id,
         [bill.billid for bill in bills],
         [bill.userid for bill in bills],
         [(bill.start - _NEARBY).date().isoformat() for bill in bills],

@@ -64,6 +64,7 @@ class DisputedBill(Output):
     reason: Worded | None
     peer_cause: str | None = Field(description="The peer disputes it, and gave this code for why.")
     acceptable: bool = Field(description="We dispute it, and `csms invoice accept` can end that.")
+    has_cdr: bool
 
 
 class InvoicePayment(Output):
@@ -88,6 +89,8 @@ class InvoiceDetail(InvoiceView):
     totals: list[VatTotal]
     bills: list[BillView]
     disputed: list[DisputedBill]
+    rejected: list[DisputedBill] = Field(description="The bills that we will not pay.")
+    running: bool = Field(description="We made it for an OCPI peer's bills, and it grows with them.")
     payments: list[InvoicePayment]
     credit_notes: list[InvoiceView] = Field(description="The credit notes that correct it.")
     corrects: list[InvoiceView] = Field(description="For a credit note: the invoices that it corrects.")
@@ -100,6 +103,7 @@ async def invoice_rows(db: Db, condition: str, *values: object) -> list[Row]:
                    i.issued_at, i.due_on, i.amount, i.owed, i.currency, i.state,
                    coalesce(i.reason, i.payment_objection) as reason,
                    coalesce(p.legal_name, p.provider_id) as peer_name, {NO_INVOICE_MESSAGES_SQL} as by_hand,
+                   i.running_key is not null as running,
                    i.totals as stored_totals, i.parties->'seller' as seller, i.parties->'buyer' as buyer
             from invoices i join peers p on p.id = i.peer_id where {condition}""",
         *values,
@@ -131,7 +135,9 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
     invoice = await find_invoice(db, name)
     invoice_id, bills = invoice["id"], await bills_on(db, invoice["id"])
     disputed = await db.fetch(
-        """select billid, reason, peer_cause, it->>'userid' as token, it->>'cpid' as charger,
+        """select billid, reason, peer_cause, rejected, it->>'userid' as token, it->>'cpid' as charger,
+                  exists (select from original_bills o
+                          where (o.peer_id, o.billid) = ($2, d.billid) and o.document is not null) as has_cdr,
                   it->>'start' as started_at, it->'energy_wh' as energy_wh, it->>'amount' as gross,
                   coalesce(it->>'currency', $4) as currency
            from disputed_bills d, coalesce(d.document, (
@@ -143,13 +149,15 @@ async def invoice_detail(db: Db, name: int | str) -> InvoiceDetail:
         invoice["currency"],
     )
     payments = await db.fetch("select * from payments where invoice_id = $1 order by id", invoice_id)
+    held = [(row["rejected"], DisputedBill(**row, acceptable=_is_acceptable(invoice, row))) for row in disputed]
     return InvoiceDetail(
         **invoice,
         delivery=Message("send-invoice-yourself", invoice=invoice_id) if is_sent_by_hand(invoice) else None,
         reverse_charge=any(bill["reverse_charge"] for bill in bills),
         totals=invoice["stored_totals"] or vat_totals(bills),
         bills=[BillView(**row) for row in bills],
-        disputed=[DisputedBill(**row, acceptable=_is_acceptable(invoice, row)) for row in disputed],
+        disputed=[bill for is_rejected, bill in held if not is_rejected],
+        rejected=[bill for is_rejected, bill in held if is_rejected],
         payments=[InvoicePayment(**row) for row in payments],
         credit_notes=await _related(db, invoice_id, "own", "note"),
         corrects=await _related(db, invoice_id, "note", "own"),

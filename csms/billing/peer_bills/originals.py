@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from typing import Any
 
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import NotFound
@@ -13,6 +14,18 @@ from csms.sessions.signed.transparency import transparency_xml
 DRIVERS_ORIGINALS_SQL = f"""bills b join bills theirs on theirs.id = b.passes_on_id and {CHARGED_BY_SQL}
                             join original_bills o on (o.peer_id, o.billid) = (theirs.peer_id, theirs.billid)"""
 _SIGNED = f"{DRIVERS_ORIGINALS_SQL} where b.id = any($2) and o.signed_values <> '{{}}'"
+
+
+async def cdr_of_bill(db: Db, bill_id: int) -> dict[str, Any] | None:
+    """Return the CDR that we made of a bill, or the peer's that it was made of or passes on."""
+    cdr: dict[str, Any] | None = await db.fetchval(
+        """select coalesce((select document from ocpi_sent_cdrs where bill_id = $1), (
+               select o.document from bills b join bills theirs on theirs.id = coalesce(b.passes_on_id, b.id)
+               join original_bills o on (o.peer_id, o.billid) = (theirs.peer_id, theirs.billid)
+               where b.id = $1 and theirs.direction = 'received'))""",
+        bill_id,
+    )
+    return cdr
 
 
 async def signed_bills(db: Db, driver_id: int, bill_ids: Sequence[int]) -> set[int]:

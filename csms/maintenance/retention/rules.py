@@ -42,7 +42,6 @@ RULES = [
     RetentionRule("authorizations", "history", f"expires_at < $1 and kind <> 'given' and {_UNUSED}"),
     # A peer's bill may come very late.
     RetentionRule("authorizations", "audit", f"expires_at < $1 and kind = 'given' and {_UNUSED}"),
-    RetentionRule("original_bills", "audit", "received_at < $1"),
     RetentionRule("ocpi_tariff_versions", "history", f"received_at < $1 and (document is null or {_REPLACED})"),
     RetentionRule("pins", "audit", f"added_at < $1 and token_id is null and {PIN_IS_UNUSED_SQL}"),
     RetentionRule("card_payments", "history", "created_at < $1 and paid_at is null and due_at is null"),  # never paid
@@ -70,7 +69,7 @@ TABLES_WITHOUT_RULE = {
     "thinned, in readings.py": "readings",
     "the books, and what they rest on: kept for good": """
         sessions pauses bills invoices invoice_bills payments ledger_entries month_closings
-        settlements settlement_bills ocpi_sent_cdrs
+        settlements settlement_bills ocpi_sent_cdrs original_bills
         bank_entries bank_matches late_payment_reports
         session_signatures meter_keys
         invoice_items invoice_documents debit_files debits invoice_mails reminders

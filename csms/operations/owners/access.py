@@ -17,8 +17,8 @@ _OPEN = {
 }
 _CLOSED = {
     *("charger adopt", "charger attempts", "charger release"),  # a charger at no site is nobody's
-    *(f"invoice {verb}" for verb in ("issue", "accept", "resend", "credit", "pay")),  # only for peers
-    "bill cdr",  # likewise
+    *(f"invoice {verb}" for verb in ("issue", "accept", "reject", "resend", "credit", "pay")),  # only for peers
+    *("bill cdr", "invoice cdr"),  # likewise
     *("meter set", "meter remove", "cap connect", "cap disconnect"),  # they reach into the server's own network
 }
 HANDING_OVER = "site set", "driver set", "user set"

@@ -26,7 +26,7 @@ from csms.roaming.ocpi.cpo.sessions.publisher import SESSIONS
 from csms.roaming.ocpi.cpo.tariffs.publisher import TARIFFS
 from csms.roaming.ocpi.cpo.tokens.authorization import CardAuthorization
 from csms.roaming.ocpi.cpo.tokens.received import PARTNER_TOKENS
-from csms.roaming.ocpi.emsp.cdrs.receiver import CDRS, all_bills, cdr_receiver, recently_billed
+from csms.roaming.ocpi.emsp.cdrs.receiver import CDRS, all_bills, cdr_receiver
 from csms.roaming.ocpi.emsp.commands.chargers import PartnerChargers
 from csms.roaming.ocpi.emsp.commands.results import results_interface
 from csms.roaming.ocpi.emsp.commands.sending import CommandSender
@@ -121,8 +121,8 @@ class OcpiAdapter:
     def fetch_all_bills(self, peer: Peer) -> AsyncIterator[Bill]:
         return all_bills(self._services.pool, self.client, peer)
 
-    def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
-        return recently_billed(self._services.pool, host)
+    async def newly_billed(self, host: Peer) -> AsyncIterator[list[str]]:
+        yield []  # nobody asks, since a host reports on each charge
 
     async def invite(self, db: Db, peer: Peer, expires_at: datetime) -> str:
         return await invite(db, self._services, peer, expires_at)

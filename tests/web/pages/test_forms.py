@@ -278,7 +278,7 @@ async def test_no_form_speaks_of_a_flag_that_it_lacks_or_of_a_shells_quotes(alph
             flags = {flag.replace("-", "_") for flag in re.findall(r"--([a-z\d-]+)", text)}
             assert flags <= {field.name for field in fields} - {"anyway"}, (operation.command, text)
             assert not re.search("''|May be repeated|flags? of", text), (operation.command, text)
-        if operation.command not in ("invoice credit", "invoice accept", "month close"):
+        if operation.command not in ("invoice credit", "invoice accept", "invoice reject", "month close"):
             assert "anyway" not in names(await visitor.get(address(operation.command)), "input"), operation.command
 
 

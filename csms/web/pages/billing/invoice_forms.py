@@ -26,8 +26,13 @@ def creditable_bills(invoice: InvoiceDetail) -> list[BillView]:
 
 
 def acceptable_bills(invoice: InvoiceDetail) -> list[DisputedBill]:
-    """Return the bills on a peer's invoice that we dispute, and could accept."""
-    return [bill for bill in invoice.disputed if bill.acceptable]
+    """Return the bills on a peer's invoice that we dispute or have rejected, and could accept."""
+    return [bill for bill in (*invoice.disputed, *invoice.rejected) if bill.acceptable]
+
+
+def rejectable_bills(invoice: InvoiceDetail) -> list[DisputedBill]:
+    """Return the held bills of a peer that hears of no dispute."""
+    return invoice.disputed if invoice.running else []
 
 
 class _BillChoice(NamedTuple):
@@ -78,7 +83,7 @@ async def _choose_bills(choice: _BillChoice, ctx: PageRequest) -> web.Response:
         ticked=ticked,
         chosen=chosen,
         total=total,
-        reasons={bill.billid: dispute_reason(ctx.language, bill) for bill in invoice.disputed},
+        reasons={bill.billid: dispute_reason(ctx.language, bill) for bill in (*invoice.disputed, *invoice.rejected)},
         is_confirming=step.startswith("review") and not problem,
         problem=problem,
         back=back,
@@ -102,6 +107,7 @@ async def _refuse_if_changed(command: str, ctx: PageRequest) -> web.Response | N
 _CHOICES = (
     _BillChoice("invoice credit", "billing/credit", creditable_bills),
     _BillChoice("invoice accept", "billing/accept", acceptable_bills),
+    _BillChoice("invoice reject", "billing/reject", rejectable_bills),
 )
 ROUTES = [
     *(

@@ -51,6 +51,7 @@ def _actions(ctx: PageRequest, invoice: InvoiceDetail) -> tuple[list[PageLink], 
     is_sent, is_disputed = invoice.direction == "sent", invoice.state == "disputed"
     applies = {
         "invoice accept": invoice_forms.acceptable_bills(invoice),
+        "invoice reject": invoice_forms.rejectable_bills(invoice),
         "invoice pay": (not is_sent or invoice.delivery) and invoice.owed,  # a negative amount awaits its refund
         "invoice credit": invoice_forms.creditable_bills(invoice),
         "invoice resend": is_sent and is_disputed,
@@ -63,7 +64,7 @@ def _actions(ctx: PageRequest, invoice: InvoiceDetail) -> tuple[list[PageLink], 
     if "invoice pay" in links:  # so that the amount which is shown is the one that is recorded
         pay = link_to(ctx, "invoice pay", id=invoice.id, amount=ctx.language.exact(invoice.owed, grouped=False))
         links["invoice pay"] = pay if invoice.owed > 0 else pay._replace(text=ctx.language.gettext("Record the refund"))
-    rare = ["invoice write-off", *([] if is_disputed else ["invoice credit"])]
+    rare = ["invoice write-off", *([] if is_disputed else ["invoice accept", "invoice credit"])]
     in_menu = [links.pop(command) for command in rare if command in links]
     return [*links.values()], in_menu
 
@@ -86,6 +87,11 @@ async def _cdr(ctx: PageRequest) -> web.Response:
     return await send_attachment(await ctx.run("bill cdr", id=ctx.request.match_info["key"]))
 
 
+async def _held_cdr(ctx: PageRequest) -> web.Response:
+    bill = ctx.request.query.get("bill")
+    return await send_attachment(await ctx.run("invoice cdr", id=ctx.request.match_info["key"], bill=bill))
+
+
 def line_words(ctx: PageRequest) -> dict[str, Any]:
     """Return the functions that a template needs to show a bill's lines."""
     return {each.__name__: functools.partial(each, ctx.language) for each in (line_name, line_calculation)}
@@ -93,6 +99,7 @@ def line_words(ctx: PageRequest) -> dict[str, Any]:
 
 ROUTES = [
     PageRoute("GET", "/invoices/{key}", _invoice),
+    PageRoute("GET", "/invoices/{key}/cdr", _held_cdr),
     PageRoute("GET", "/bills/{key}", _bill),
     PageRoute("GET", "/bills/{key}/cdr", _cdr),
     *invoice_forms.ROUTES,

@@ -75,6 +75,7 @@ _DONE = {
     "driver unlink": translatable("The access of {name} is revoked"),
     "invoice accept": translatable("Accepted: {name}"),
     "invoice pay": translatable("Payment recorded: {name}"),
+    "invoice reject": translatable("Rejected: {name}"),
     "invoice resend": translatable("Sent again: {name}"),
     "invoice write-off": translatable("Written off: {name}"),
     "job cancel": translatable("Cancelled: {name}"),

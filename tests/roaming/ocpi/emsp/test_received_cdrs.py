@@ -9,7 +9,7 @@ from tests.support.databases import tables_that_mention
 from tests.support.money import picked
 from tests.support.provider import upload
 from tests.support.sample_data.bank_files import camt, transfer
-from tests.support.sample_data.cdrs import CARD, cdr, credit_of, element, tariff
+from tests.support.sample_data.cdrs import CARD, PARTY, PLACE, cdr, credit_of, element, tariff
 from tests.support.waiting import until
 
 MARCH = "FR-PAR-2026-03-EUR"
@@ -100,11 +100,12 @@ async def test_what_is_in_doubt_waits_for_a_person(alpha, partner, post, clock):
     assert (await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T9", undated)).status == 201
     foreign = cdr("foreign", start=on(6))
     foreign["cdr_token"] |= {"party_id": "XYZ"}
+    by_app = {"uid": "DEALPC00000001", "type": "APP_USER"}  # as if a restore had lost its authorization
     await post(
         cdr("bare", tariffs=None),
         cdr("twin"),
         cdr("dear", 5, 6, start=on(4), tariffs=[dearer]),
-        cdr("unasked", start=on(5), auth_method="AUTH_REQUEST"),
+        cdr("unasked", start=on(5), auth_method="COMMAND", cdr_token=by_app),
         foreign,
         cdr("late", start="2025-03-01T08:00:00Z", invoice_reference_id=MARCH),
     )
@@ -201,3 +202,98 @@ async def test_cdrs_are_pulled_and_reconciled(alpha, partner, post, clock):
         ("TWIN@FR-PAR", "disputed"),
         ("MISSED@FR-PAR", "not-invoiced"),
     ]
+
+
+async def test_fields_that_no_price_rests_on_may_be_missing_or_wrong(alpha, partner, post):
+    plain = {name: value for name, value in tariff().items() if name in ("id", "currency", "elements")}
+    flaws = [
+        dict.fromkeys(("session_id", "authorization_reference", "credit_reference_id", "invoice_reference_id"), ""),
+        dict.fromkeys(("last_updated", "total_time", "auth_method", "charging_periods")),
+        {"cdr_location": {"id": "L" * 40, "city": "Lille", "coordinates": {}, "connector_id": 1}, "meter_id": 7},
+        {"cdr_location": None, "total_energy_cost": 4.0, "session_id": "s" * 40, "auth_method": "OTHER"},
+        {"cdr_token": {"uid": CARD}, "tariffs": [plain], "signed_data": {}},
+        {"periods": [("TIME", 60, 10, {"tariff_id": ""})]},
+        {"charging_periods": [{"dimensions": [{"type": "ENERGY"}]}]},
+        {"net": 0, "gross": None, "tariffs": None},
+        {"currency": "sek", "tariffs": [tariff(currency="SEK")]},
+    ]
+    sent = [cdr(f"F{hour}", start=on(2, hour), **each) for hour, each in enumerate(flaws)]
+    await post(*sent, sent[0] | {"remark": "a repeat", "tariffs": [tariff(last_updated=on(9))]})
+    assert sorted(await alpha.column("bill list", "gross", driver="Ann")) == ["0.00", *["4.80"] * 8]
+
+    await post(cdr("unreadable", start=on(3), tariffs=[tariff(element("CO2", 1))]), credit_of(sent[0]))
+    assert await held(alpha) == {"UNREADABLE": "we have no tariff by which to check its price"}
+    assert (await alpha.run("invoice show", id=MARCH))["bills"][-1]["energy_wh"] == -10000
+    refused = await partner.call("POST", "cdrs", "RECEIVER", body=cdr("vague", total_cost=None))
+    assert (refused.code, "total_cost" in refused.message) == (2001, True)
+
+
+async def test_a_driver_pays_once_and_no_more_than_was_published(alpha, partner, new_partner, post, clock):
+    await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T1", tariff())
+    await post(cdr("taxed", gross=None, start=on(2), tariffs=[tariff(element("ENERGY", 0.4, vat=35))]))
+    by_card = tariff(element("ENERGY", 0.5), id="T2", type="AD_HOC_PAYMENT")
+    await partner.call("PUT", "tariffs", "RECEIVER", "FR/PAR/T2", by_card)
+    plug = {"id": "1", "standard": "IEC_62196_T2", "format": "SOCKET", "power_type": "AC_3_PHASE", "max_voltage": 230}
+    plug |= PARTY | {"max_amperage": 16, "tariff_ids": ["T1", "T2"]}
+    evses = [PARTY | {"uid": "7", "status": "AVAILABLE", "connectors": [plug]}]
+    place = PARTY | PLACE | {"publish": True, "time_zone": "Europe/Paris", "evses": evses}
+    assert (await partner.call("PUT", "locations", "RECEIVER", "FR/PAR/L1", place)).code == 1000
+    await post(cdr("ad-hoc", 5, 6, [("TIME", 60, 10, {"tariff_id": "T2"})], on(6), tariffs=[by_card]))
+    await partner.call("DELETE", "tariffs", "RECEIVER", "FR/PAR/T1")
+    await clock.jump(120)
+    await post(cdr("bare", start=on(3), tariffs=None), cdr("after", start=clock.stamp(1), tariffs=None))
+
+    hub = await new_partner("HUB", parties=["BE*ONE CPO", "BE*TWO CPO"])
+    await alpha.run("peer set", id="HUB", offline_cap="100")
+    for party, day in ("ONE", 3), ("TWO", 4):  # the first has reached us by another way
+        sent = cdr("bare", start=on(day), country_code="BE", party_id=party)
+        assert (await hub.call("POST", "cdrs", "RECEIVER", body=sent)).code == 1000
+    twice = "the bill BARE@FR-PAR is for the same charging session"
+    assert await held(alpha, "BE-ONE-2026-03-EUR") == {"BARE@BE-ONE": twice}
+
+    # Whoever accepts a price has not thereby accepted a second bill.
+    await post(*(cdr(name, 5, 6, start=on(5), invoice_reference_id="I-1") for name in "AB"))
+    await alpha.run("invoice accept", id="I-1")
+    assert await held(alpha, "I-1") == {"B": "the bill A@FR-PAR is for the same charging session"}
+    assert await held(alpha) == {
+        "TAXED": "the tariff that was quoted gives 4.80 EUR with VAT, not 5.40",
+        "AD-HOC": "the tariff that was quoted gives 4.00 EUR without VAT, not 5",
+        "AFTER": "we have no tariff by which to check its price",
+    }
+    assert sorted(await alpha.column("bill list", "gross", driver="Ann")) == ["4.80", "4.80", "6.00"]
+
+
+async def test_a_held_cdr_is_read_and_rejected_and_stays_so(alpha, post, stack):
+    strange, dear = cdr("x/1", remark=f"card {CARD.lower()}"), cdr("dear", 5, 6, start=on(2))
+    strange["cdr_token"] |= {"party_id": "XYZ"}
+    await post(strange, dear)
+    assert json.loads(await alpha.download("invoice cdr", id=MARCH, bill="X/1@FR-PAR")) == strange
+
+    async def signed_in(role):
+        stack.push_async_callback((visitor := Visitor(alpha)).http.close)
+        await alpha.run("user add", name=role, role=role)
+        await visitor.get((await alpha.run("user link", name=role))["link"])
+        await visitor.get("/password")
+        return visitor
+
+    viewer, admin = await signed_in("viewer"), await signed_in("admin")
+    (link,) = [each for each in (await viewer.get("/invoices/1")).links if "X" in each.partition("/cdr")[2]]
+    saved = await viewer.get(link)
+    assert ("Lille" in saved.text, CARD in saved.text.upper()) == (True, False)
+    form = (await admin.post("/do/invoice.reject?id=1", step="review", bill="X/1@FR-PAR")).form
+    await admin.post("/do/invoice.reject?id=1", **form, step="confirm")
+    assert [*await held(alpha)] == ["DEAR"]
+    await alpha.run("invoice reject", id=MARCH)
+    assert await invoices(alpha) == [(MARCH, "10.80", "0.00", "rejected")]
+    assert "ask for a credit" in (await admin.get("/invoices/1")).text
+
+    await alpha.run("peer set", id="PARTNER", offline_cap="0")
+    await post(cdr("capped", start=on(3)))
+    await alpha.run("invoice reject", id=MARCH)
+    await alpha.run("peer set", id="PARTNER", offline_cap="100")
+    await post(dear, cdr("near", start=on(3)), credit_of(strange))
+    assert await invoices(alpha) == [(MARCH, "15.60", "4.80", "accepted")]
+    await alpha.run("invoice accept", id=MARCH, bill=["DEAR@FR-PAR"])
+    assert picked((await alpha.run("invoice show", id=MARCH))["rejected"], "billid") == [("CAPPED@FR-PAR",)]
+    (resold, _) = await alpha.run("bill list", driver="Ann")
+    assert json.loads(await alpha.download("bill cdr", id=resold["id"])) == dear

@@ -42,7 +42,16 @@ def check_cdr(cdr: Cdr, zone: str | None, published: Sequence[OcpiTariff]) -> Re
         is_free = not (cdr.total_cost.excl_vat or cdr.total_cost.incl_vat)
         return Repriced([], None if is_free else error.message)
     own = how and Message("own-tariff-differs", how=how)
+    if cdr.total_cost.incl_vat is None:  # the driver pays the VAT of its own tariff, so that is compared too
+        cdr = cdr.changed(total_cost=cdr.total_cost.changed(incl_vat=gross_of(cdr, lines)))
     return Repriced(lines, _check_sums(cdr) or own or _check_quote(cdr, zone, published) or _check_signed(cdr))
+
+
+def gross_of(cdr: Cdr, priced: list[CostLine]) -> Decimal:
+    """Return a CDR's rounded total with VAT. Where it states none, that follows from the `priced` lines."""
+    cost, (net, gross) = cdr.total_cost, totals(priced)
+    with_vat = gross / net if 0 < net <= gross <= 2 * net else 1
+    return round_money(Fraction(cost.excl_vat) * with_vat if cost.incl_vat is None else cost.incl_vat, cdr.currency)
 
 
 def _reprice(cdr: Cdr, zone: str | None, *, may_be_less: bool) -> Repriced:

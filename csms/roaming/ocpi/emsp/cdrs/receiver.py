@@ -12,10 +12,10 @@ from csms.billing.invoices.uninvoiced import receive_uninvoiced
 from csms.billing.model import Bill
 from csms.billing.transaction import begin_accounting
 from csms.common.messages import Message
-from csms.common.values import load_object
 from csms.db.pool import Db, transaction
 from csms.events.log import EVENTS_APPENDED
 from csms.roaming.ocpi.emsp.cdrs.checks import signed_readings
+from csms.roaming.ocpi.emsp.cdrs.reading import read_cdr
 from csms.roaming.ocpi.emsp.cdrs.translation import as_bill, billid_of, plain_bill
 from csms.roaming.ocpi.emsp.tokens.identity import own_userid
 from csms.roaming.ocpi.objects.cdrs import Cdr
@@ -26,7 +26,7 @@ from csms.roaming.ocpi.transport.client import OcpiClient
 from csms.roaming.ocpi.transport.envelope import Status, fault_in
 from csms.roaming.ocpi.transport.links import Link, link_of
 from csms.roaming.ocpi.transport.paging import pages
-from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found, parse
+from csms.roaming.ocpi.transport.server import Interface, OcpiCall, OcpiError, Reply, Route, not_found
 from csms.roaming.protocol import PeerUnavailable
 from csms.services import Services
 
@@ -37,7 +37,11 @@ def cdr_receiver(services: Services) -> Interface:
     """Return the interface to which partners post their CDRs."""
 
     async def post(call: OcpiCall) -> Reply:
-        cdr = parse(Cdr, sent := await call.json())
+        sent = await call.json()
+        try:
+            cdr = read_cdr(sent, call.link.us)
+        except ValueError as error:
+            raise OcpiError(Status.INVALID_PARAMETERS, fault_in(error)) from None
         if not call.is_from(cdr.party):
             raise OcpiError(Status.INVALID_PARAMETERS, "ocpi-not-your-party", party=str(cdr.party))
         for refusal in await _store(services, call.link, [(cdr, sent)]):
@@ -71,7 +75,7 @@ def _read(link: Link, page: list[Any]) -> tuple[list[tuple[Cdr, Any]], list[Mess
     read, skipped = [], []
     for sent in page:
         try:
-            cdr = Cdr.model_validate(load_object(json.dumps(sent).encode()))
+            cdr = read_cdr(sent, link.us)
         except ValueError as error:
             skipped.append(fault_in(error))
             continue
@@ -116,8 +120,11 @@ async def _digests(db: Db, link: Link, billids: list[str]) -> dict[str, bytes]:
 
 
 def _digest(cdr: Cdr) -> bytes:
-    """Return a hash of a CDR, whatever its letter case, the spelling of its numbers, and its `last_updated`."""
-    content = json.dumps(cdr.as_json() | {"last_updated": None, "credit": bool(cdr.credit)}, sort_keys=True)
+    """Return a hash of what a CDR bills, and to whom. It is stored, so this must never change."""
+    numbers = cdr.total_cost.excl_vat, cdr.total_cost.incl_vat or 0, cdr.total_energy
+    times = cdr.start_date_time.timestamp(), cdr.end_date_time.timestamp()
+    credits = (cdr.credit_reference_id or "") if cdr.credit else None
+    content = json.dumps([cdr.cdr_token.uid, cdr.currency, credits, *times, *map(float, numbers)])
     return hashlib.sha256(content.upper().encode()).digest()
 
 
@@ -149,17 +156,3 @@ async def _pages(client: OcpiClient, link: Link, url: str) -> AsyncIterator[list
     for party in senders_of(link, "cdrs"):
         async for page in pages(client, link, url, None, to=party):
             yield page
-
-
-async def recently_billed(db: Db, host: Peer) -> AsyncIterator[list[str]]:
-    """Yield the authids of the charges at a host that drivers still see as open, and whose CDR has come."""
-    rows = await db.fetch(
-        """select c.authid from away_charges c
-           join authorizations a on (a.peer_id, a.kind, a.authid) = (c.peer_id, 'given', c.authid)
-           where c.peer_id = $1 and c.progress is distinct from 'ended' and (
-               exists (select from bills where authorization_id = a.id)
-               or exists (select from disputed_bills
-                          where document->>'userid' = a.userid and document->>'authid' = a.authid))""",
-        host.id,
-    )
-    yield [authid for (authid,) in rows]

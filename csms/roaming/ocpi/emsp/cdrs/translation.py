@@ -11,7 +11,7 @@ from csms.billing.model import Bill
 from csms.billing.peer_bills.price_check import CLOCK_ALLOWANCE, ROUNDING
 from csms.common.money import from_euros, round_money
 from csms.db.pool import Db
-from csms.roaming.ocpi.emsp.cdrs.checks import Repriced, check_cdr
+from csms.roaming.ocpi.emsp.cdrs.checks import Repriced, check_cdr, gross_of
 from csms.roaming.ocpi.emsp.cdrs.pricing import is_reservation, valid_tariff
 from csms.roaming.ocpi.emsp.locations.index import PARTNER_LOCATIONS
 from csms.roaming.ocpi.emsp.tariffs import tariffs_at
@@ -32,7 +32,7 @@ def billid_of(party: Party, cdr_id: str) -> str:
 
 async def as_bill(db: Db, link: Link, cdr: Cdr, taken: Collection[str | None] = ()) -> UninvoicedBill:
     """Return a CDR as billing takes it. The authids that are `taken` go to bills which are not booked yet."""
-    userid = await own_userid(db, link, cdr.cdr_token, cdr.authorization_reference)
+    userid = await _userid(db, link, cdr)
     lines, doubt = Repriced([], None) if cdr.credit else await _checked(db, link, cdr)
     bill = plain_bill(cdr, userid, lines)
     if not cdr.credit:
@@ -42,19 +42,17 @@ async def as_bill(db: Db, link: Link, cdr: Cdr, taken: Collection[str | None] = 
 
 def plain_bill(cdr: Cdr, userid: str, priced: list[CostLine]) -> Bill:
     """Return what a CDR says as a bill. Where it states no amount with VAT, that follows from the `priced` lines."""
-    cost, currency, (own_net, own_gross) = cdr.total_cost, cdr.currency, totals(priced)
-    with_vat = own_gross / own_net if 0 < own_net <= own_gross <= 2 * own_net else 1
-    exact = Fraction(cost.excl_vat) * with_vat if cost.incl_vat is None else cost.incl_vat
-    net, gross = round_money(cost.excl_vat, currency), round_money(exact, currency)
+    currency, energy_wh = cdr.currency, round(cdr.total_energy * 1000, 3)
+    net, gross = round_money(cdr.total_cost.excl_vat, currency), gross_of(cdr, priced)
     if cdr.credit:
-        net, gross = 0 - abs(net), 0 - abs(gross)
+        net, gross, energy_wh = 0 - abs(net), 0 - abs(gross), 0 - abs(energy_wh)
     return Bill(
         billid=billid_of(cdr.party, cdr.id),
         userid=userid,
         cpid=_place(cdr.cdr_location),
         start=cdr.start_date_time,
         end=cdr.end_date_time,
-        energy_wh=round(cdr.total_energy * 1000, 3),
+        energy_wh=energy_wh,
         currency=currency,
         amount_excl_vat=net,
         amount=gross,
@@ -63,6 +61,15 @@ def plain_bill(cdr: Cdr, userid: str, priced: list[CostLine]) -> Bill:
         sessionid=cdr.session_id and billid_of(cdr.party, cdr.session_id),
         reservation=is_reservation(cdr),
     )
+
+
+async def _userid(db: Db, link: Link, cdr: Cdr) -> str:
+    """Return our id of a CDR's token. If a restore has lost its authorization, a person can still accept the bill."""
+    token = cdr.cdr_token
+    userid = await own_userid(db, link, token, cdr.authorization_reference)
+    if token.party != link.us or cdr.auth_method == "WHITELIST" or userid != f"{token.party}*{token.uid}":
+        return userid
+    return await db.fetchval("select uid from tokens where id = token_of_contract($1)", token.uid) or userid
 
 
 def _issuer(party: Party) -> str:
@@ -110,7 +117,7 @@ async def _checked(db: Db, link: Link, cdr: Cdr) -> Repriced:
     found = await received(db, PARTNER_LOCATIONS, place.id, peer_id=link.peer.id, party=cdr.party)
     location = found[0].object if found else None
     evses = location.evses if location else []
-    by_id = (each for each in evses if (each.evse_id or "").upper() == place.evse_id.upper())
+    by_id = (each for each in evses if each.evse_id and each.evse_id.upper() == place.evse_id.upper())
     evse = location.evse(place.evse_uid) if location and place.evse_uid else next(by_id, None)
     connector = evse and evse.connector(place.connector_id)
     own = {each.id.upper(): each for each in cdr.tariffs or ()}
@@ -121,13 +128,16 @@ async def _checked(db: Db, link: Link, cdr: Cdr) -> Repriced:
     def among(ids: Collection[str], *, published: bool) -> list[OcpiTariff]:
         return [each.tariff for key, each in known.items() if key in ids and (each.was_published or not published)]
 
+    def applies(tariff: OcpiTariff) -> bool:  # unlike one that has ended, or is for drivers who pay at the charger
+        return any(valid_tariff([tariff], at) for at in (began, cdr.end_date_time))
+
     tariffs = [*own.values(), *among(named - own.keys(), published=False)]
     if not tariffs and (usual := valid_tariff(among(offered, published=False), began)):
         tariffs = [usual]
     published = among(named or own, published=True)
     # We keep no history of a connector, so its tariffs count only if it has not changed since.
     if connector and connector.last_updated <= began and (usual := valid_tariff(among(offered, published=True), began)):
-        published = [usual, *among(offered, published=True)]
+        published = [usual, *filter(applies, among(offered, published=True))]
     zone = location.time_zone if location else None
     return await asyncio.to_thread(check_cdr, cdr.changed(tariffs=tariffs), zone, published)
 
