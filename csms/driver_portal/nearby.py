@@ -7,7 +7,7 @@ from pydantic import Field, StringConstraints
 from csms.authorization.decision import TokenStatus
 from csms.authorization.tokens.local import decide_own
 from csms.billing.peer_bills.shown_prices import terms_for_driver
-from csms.driver_portal.qr_start import MyConnector, listed_connector, own_cards
+from csms.driver_portal.qr_start import ChargerOnSite, MyConnector, listed_connector, own_cards
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Printable
 from csms.roaming.protocol import ChargerDirectory, Position
@@ -32,6 +32,7 @@ class NearbyCharger(Output):
 
     charger: str
     short_code: str
+    on_site: ChargerOnSite
     connectors: list[MyConnector]
 
 
@@ -74,6 +75,7 @@ async def list_nearby(ctx: Context, search: MySearch) -> list[NearbySite]:
                 NearbyCharger(
                     charger=each.code,
                     short_code=f"{site.host.provider_id}*{each.code}",
+                    on_site=ChargerOnSite(**each._asdict()),
                     connectors=[listed_connector(each, number, resale[site.host.id]) for number in each.connectors],
                 )
                 for each in site.chargers

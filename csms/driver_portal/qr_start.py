@@ -48,6 +48,16 @@ class MyConnector(Output):
     power_w: int | None = None
 
 
+class ChargerOnSite(Output):
+    """What helps a driver to find a peer's charger."""
+
+    address: str
+    label: str | None = Field(description="What is written on it.")
+    operator: str | None
+    directions: str | None
+    is_closed: bool = Field(description="By its opening times.")
+
+
 class MyQuote(Output):
     """A scanned charger, and what it would cost one driver."""
 
@@ -57,7 +67,7 @@ class MyQuote(Output):
     chosen: MyConnector | None = Field(description="The connector that would start. Without it, one must be chosen.")
     connectors: list[MyConnector] = Field(description="It is empty if a peer does not list them.")
     cards: list[str] = Field(description="The cards that are valid there.")
-    address: str | None = None
+    on_site: ChargerOnSite | None = None
     can_start: bool = Field(True, description="Whether a phone can start it.")
     can_reserve: bool = False
 
@@ -94,7 +104,7 @@ async def quote(ctx: Context, scan: MyScan) -> MyQuote:
         chosen=found[number] if number else None,
         connectors=[found[each] for each in sorted(uses)],
         cards=[card.userid for card in cards],
-        address=place.listed.address if place.listed else None,
+        on_site=ChargerOnSite(**place.listed._asdict()) if place.listed else None,
         can_start=not place.listed or "start" in place.listed.offers,
         can_reserve=bool(place.listed and "reserve" in place.listed.offers and place.listed.use in ("free", "unknown")),
     )
@@ -129,7 +139,7 @@ async def reserve(ctx: Context, scan: MyScan) -> RoamingResult:
 async def _reservations(ctx: Context) -> list[Row]:
     """Return the reservations that the caller has, or is getting, at peers."""
     query = """select peer_id, cpid, token_id from away_charges where driver_id = $1 and reserved_until > $2
-               and not hidden and (progress = 'reserved' or progress = 'waiting' and due_at > $2)"""
+               and (progress = 'reserved' or progress = 'waiting' and due_at > $2 and not hidden)"""
     return await ctx.db.fetch(query, ctx.principal.id, ctx.now)
 
 

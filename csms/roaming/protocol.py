@@ -65,6 +65,10 @@ class ListedCharger(NamedTuple):
     use: ConnectorUse  # it may be out of date, and "in-use" may be the driver's own car
     connectors: dict[int, ListedConnector]
     offers: frozenset[DriverAction]
+    label: str | None = None  # what is written on it
+    operator: str | None = None  # which a hub is not
+    directions: str | None = None
+    is_closed: bool = False  # by its opening times
 
 
 class ListedSite(NamedTuple):

@@ -7,7 +7,8 @@ from pydantic import AfterValidator, Field
 
 from csms.common.errors import BadValue, Conflict, Invalid
 from csms.db.isolation.connections import across_owners
-from csms.db.pool import Db
+from csms.db.pool import Db, Row
+from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
 from csms.operations.changes import Changes
 from csms.operations.fields import Text
 
@@ -18,6 +19,9 @@ Plug = Literal[
 ]  # fmt: skip
 EVSE_ID_SQL = "coalesce(e.public_id, default_evse_id(e.id))"
 """The eMI3 id of the EVSE `e`. It is null until the provider has a country and a party id."""
+PUBLISHED_ID_SQL = f"case when {IS_PUBLISHED_SQL} and {IS_OFFERED_SQL} then {EVSE_ID_SQL} end"
+"""The same, but only if peers' drivers can find it. `c` is its charger, and `s` its site."""
+_CHARGERS_SQL = "evses e join chargers c on c.id = e.charger_id"
 
 
 def _emi3(text: str) -> str:
@@ -37,6 +41,31 @@ class PlugChanges(Changes):
     evse_id: Annotated[Text, AfterValidator(_emi3)] | None = Field(
         None, description="The id of a connector in roaming, such as DE*ABC*E123. By default, one is generated."
     )
+
+
+async def published_ids(db: Db, charger_id: int) -> dict[int, str]:
+    """Return the ids by which peers' drivers find a charger's EVSEs, by number."""
+    query = f"""select e.number, {PUBLISHED_ID_SQL} from {_CHARGERS_SQL} join circuits k on k.id = c.circuit_id
+                join sites s on s.id = k.site_id where c.id = $1 order by 1"""
+    return {number: evse_id for number, evse_id in await db.fetch(query, charger_id) if evse_id}
+
+
+async def own_evse(db: Db, text: str) -> Row | None:
+    """Return the charger's id and the number of our EVSE with this id, or None."""
+    try:
+        key = _emi3(text.strip()).replace("*", "")
+    except BadValue:
+        return None
+    query = f"""select c.ocpp_id, e.number from {_CHARGERS_SQL}
+                where (upper(replace(e.public_id, '*', '')) = $1 or e.id = $2 and e.public_id is null)
+                  and replace({EVSE_ID_SQL}, '*', '') = $1 and c.state <> 'retired'"""
+    return await db.fetchrow(query, key, _generated_for(key))
+
+
+def _generated_for(key: str) -> int | None:
+    """Return the EVSE whose generated id this would be, without its separators."""
+    found = re.fullmatch(r".{5}EF([1-9]\d{0,17})", key)
+    return int(found[1]) if found else None
 
 
 async def set_plugs(db: Db, charger_id: int, number: int | None, changes: PlugChanges) -> None:
@@ -69,8 +98,7 @@ async def _claim(db: Db, evse_id: int, public_id: str) -> None:
     same, key = "upper(replace(public_id, '*', '')) = $1", public_id.replace("*", "")
     retired = "charger_id in (select id from chargers where state = 'retired')"
     await db.execute(f"update evses set public_id = null where {same} and {retired}", key)
-    generated = re.fullmatch(r".{5}EF([1-9]\d*)", key)
     async with across_owners(db) as everybody:
         is_taken = await everybody.fetchval(f"select true from evses where {same} and id <> $2", key, evse_id)
-    if is_taken or (generated and int(generated[1]) != evse_id):
+    if is_taken or _generated_for(key) not in (None, evse_id):
         raise Conflict("evse-id-taken", id=public_id, field="evse_id")

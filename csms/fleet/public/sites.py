@@ -40,7 +40,8 @@ def closed_to_sql(site_id: str) -> str:
 
 
 def _decimal_point(value: object) -> object:
-    return value.replace(",", ".") if isinstance(value, str) else value  # degrees have no thousands
+    """Degrees have no thousands, and web pages write them with a real minus sign."""
+    return value.replace(",", ".").replace("\u2212", "-") if isinstance(value, str) else value
 
 
 def _windows(texts: list[str]) -> list[str]:

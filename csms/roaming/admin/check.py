@@ -95,7 +95,10 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
                    (select count(*) from invoices where peer_id = p.id and state = 'disputed') as disputed,
                    (select count(*) from invoices where peer_id = p.id and owed > 0 and due_on < $3) as overdue,
                    array(select name from sites s where {assigned_sql("s.id", "$2")} is null
-                            and {assigned_sql("p.id", "$2", "peer_id")} is null order by 1) as untariffed,
+                            and {assigned_sql("p.id", "$2", "peer_id")} is null
+                            and (p.protocol <> 'ocpi' or s.public) order by 1) as untariffed,
+                   exists (select from ocpi_parties where peer_id = p.id and role in ('EMSP', 'HUB'))
+                       and (select not bool_or(public) from sites) as all_private,
                    p.resale_vat is null and exists (select from bills where peer_id = p.id and direction = 'received'
                                                        and document->'reverse_charge' = 'true') as untaxed,
                    exists (select from peers_to_recover where peer_id = p.id) as unrecovered,
@@ -115,6 +118,7 @@ async def _advice(ctx: Context, peer: Peer) -> list[Message]:
         (row["waiting"], Message("peer-advice-waiting", messages=row["waiting"])),
         (row["disputed"], Message("peer-advice-disputed", invoices=row["disputed"])),
         (row["overdue"], Message("peer-advice-overdue", invoices=row["overdue"])),
+        (row["all_private"], Message("peer-advice-no-public-site")),
         (row["untariffed"], Message("peer-advice-no-tariff", sites=row["untariffed"][:10])),
         (row["invoiced_by_hand"], Message("peer-advice-invoice-monthly", peer=name)),
         (row["untaxed"], Message("peer-advice-resale-vat")),

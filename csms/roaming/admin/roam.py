@@ -12,6 +12,7 @@ from csms.authorization.tokens.spelling import split_short_form
 from csms.billing.peer_bills.shown_prices import prices_in
 from csms.billing.roaming_sessions import RoamingAuthorization, open_authorizations
 from csms.common.errors import Invalid, NotFound
+from csms.fleet.public.plugs import own_evse
 from csms.operations.declare import Context, Input, NoInput, Output, Role, operation
 from csms.operations.fields import Name, Printable, Worded
 from csms.roaming.driver_commands import CommandDone, DriverCommands
@@ -112,7 +113,9 @@ async def read_code(ctx: Context, text: str, connector: int | None, userids: Seq
 
 
 async def _recognize(ctx: Context, text: str, userids: Sequence[str]) -> ScannedCharger:
-    """Read a code in some protocol's form, or in the short form `BETA*CP1`."""
+    """Read one of our EVSE ids, a code in some protocol's form, or the short form `BETA*CP1`."""
+    if ours := await own_evse(ctx.db, text):
+        return ScannedCharger(None, *ours)
     for protocol in ctx.part(Protocols):
         if scanned := await protocol.recognize_charger(text, userids):
             return scanned

@@ -7,6 +7,7 @@ from csms.accounts.peers import peer_name_sql
 from csms.common.errors import NotFound
 from csms.common.messages import Message
 from csms.fleet.lookup import lookup_charger
+from csms.fleet.public.plugs import published_ids
 from csms.services import Services
 from csms.tariffs.versions import tariff_at_charger
 from csms.tariffs.wording import price_list
@@ -22,6 +23,7 @@ class PublicChargerInfo(NamedTuple):
     online: bool
     prices: Message | None
     driver_pages: list[tuple[str, str]]  # each peer's name and page
+    evse_ids: dict[int, str]  # by connector, for drivers of OCPI peers
 
 
 def charger_code(services: Services, ocpp_id: str, connector: int) -> ChargerCode:
@@ -45,4 +47,5 @@ async def public_charger_info(services: Services, scanned: str) -> PublicCharger
     if connector is None:
         query = urlencode({"token": parse_qs(query)["token"][0]})
     prices, pages = price_list(tariff) if tariff else None, [(name, page) for name, page in homes]
-    return PublicChargerInfo(charger.ocpp_id, connector, query, charger.online, prices, pages)
+    ids = {n: each for n, each in (await published_ids(pool, charger.id)).items() if connector in (None, n)}
+    return PublicChargerInfo(charger.ocpp_id, connector, query, charger.online, prices, pages, ids)

@@ -19,6 +19,7 @@ from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading, panel
 
 _ON_THE_PAGE = ("balance", "check", "messages", "modules")
+_ONLY_OCPI = ("unregister", "pull", "push", "tokens", "locations")
 _LATEST_MESSAGES, _TOKENS_SHOWN = 10, 50
 _NO_USE = {
     "invited": ("suspend", "resume", "rotate", "reconcile", "recover", "unregister", "pull", "push"),
@@ -44,7 +45,7 @@ async def _peer(ctx: PageRequest) -> web.Response:
     peer = await ctx.run("peer show", id=ctx.request.match_info["key"])
     record = replace(RECORDS["peer"], first=("set",))
     is_ocpi = peer.protocol == "ocpi"
-    without = (*_ON_THE_PAGE, *_NO_USE[peer.state], *(() if is_ocpi else ("unregister", "pull", "push", "tokens")))
+    without = (*_ON_THE_PAGE, *_NO_USE[peer.state], *(() if is_ocpi else _ONLY_OCPI))
     values = heading(ctx, record, as_data(peer), without)
     values["waiting"] = [each for each in await ctx.run("outbox list") if each.to == peer.id]
     if not ctx.is_refresh:

@@ -9,12 +9,15 @@ from aiohttp import web
 from csms.authorization.levels import rank
 from csms.common.messages import Message
 from csms.fleet.fields.availability import ConnectorAvailability
+from csms.fleet.public.sites import SiteLocation
 from csms.power.admin.status import PhaseStatus, SiteStatus
 from csms.power.status.alerts import circuit_subject
 from csms.web.pages.framework import addresses
 from csms.web.pages.framework.cells import as_data
 from csms.web.pages.framework.navigation import RECORDS
 from csms.web.pages.framework.request import PageRequest, PageRoute
+from csms.web.pages.generic.actions import form_routes
+from csms.web.pages.generic.operation_form import FormDesign
 from csms.web.pages.generic.records import heading
 from csms.web.pages.site_energy import history_charts
 
@@ -78,4 +81,10 @@ def _chargers_shown(live: SiteStatus) -> list[list[ConnectorAvailability]]:
     return chargers[:_MAX_CHARGERS]
 
 
-ROUTES = [PageRoute("GET", "/", _home), PageRoute("GET", "/sites/{key}", _site)]
+async def _edit_form(ctx: PageRequest) -> FormDesign:
+    if ctx.request.query.get("only") != "location":
+        return FormDesign()
+    return FormDesign(values={"help": ""}, fields=["name", *SiteLocation.model_fields])
+
+
+ROUTES = [PageRoute("GET", "/", _home), PageRoute("GET", "/sites/{key}", _site), *form_routes("site set", _edit_form)]

@@ -15,6 +15,7 @@ from csms.billing.documents.rendering import printable_page
 from csms.common.errors import Conflict, NotFound
 from csms.fleet.admin.chargers import ChargerQuery, searched_chargers
 from csms.fleet.lookup import find_charger
+from csms.fleet.public.plugs import PUBLISHED_ID_SQL
 from csms.languages.choice import language_for, language_sql
 from csms.languages.language import Language
 from csms.operations.declare import Context, Download, Input, Output, Role, operation
@@ -62,7 +63,7 @@ class _Label(NamedTuple):
     heading: str
     language: Language
     connector: int | None = None  # on a charger's label
-    short_form: str = ""  # of the token, on a card
+    short_form: str | None = None  # to type in: of the token on a card, or a published EVSE id
 
 
 @operation("charger code", "GET /chargers/{id}/codes", Role.VIEWER, example="CP1", scope=SiteScoped(id=CHARGER))
@@ -85,12 +86,12 @@ async def print_chargers(ctx: Context, which: ChargersToPrint) -> Download:
     """Save a page of labels with a QR code for each connector. A driver scans it to see the price and to start."""
     chosen = await searched_chargers(ctx, ChargerQuery(search=which.search, site=which.site))
     chosen.where("c.id = {}", (await find_charger(ctx.db, which.id)).id if which.id else None)
-    query = f"""select c.ocpp_id, e.number from chargers c join evses e on e.charger_id = c.id
+    query = f"""select c.ocpp_id, e.number, {PUBLISHED_ID_SQL} from chargers c join evses e on e.charger_id = c.id
                 left join circuits k on k.id = c.circuit_id left join sites s on s.id = k.site_id
                 where c.state <> 'retired' and {chosen.condition} order by lower(c.ocpp_id), e.number"""
     language = await document_language(ctx, which, public=True)
     rows = await ctx.db.fetch(query, *chosen.values)
-    labels = [_Label(charger_code(ctx.services, name, n).url(), name, language, n) for name, n in rows]
+    labels = [_Label(charger_code(ctx.services, name, n).url(), name, language, n, code) for name, n, code in rows]
     return await _page(ctx, language, language.gettext("Chargers"), labels, "--site")
 
 

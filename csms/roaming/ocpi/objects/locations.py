@@ -1,6 +1,8 @@
 """The objects of the Locations module. Their enums are texts, since peers send values that the specification lacks."""
 
+from datetime import datetime
 from typing import Annotated, Any, TypeVar
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     BeforeValidator,
@@ -148,6 +150,21 @@ class Location(OwnedObject):
     facilities: _Unread = None
     images: _Unread = None
     energy_mix: _Unread = None
+
+    def is_closed(self, now: datetime) -> bool:
+        """Say whether its regular hours leave no doubt that it is closed."""
+        hours = self.opening_times
+        if not (hours and hours.regular_hours) or hours.twentyfourseven or hours.exceptional_openings:
+            return False
+        try:
+            local = now.astimezone(ZoneInfo(self.time_zone))
+        except (KeyError, ValueError, OSError):
+            return False
+        spans = [(each.weekday, each.period_begin, each.period_end) for each in hours.regular_hours]
+        return not any(
+            end <= begin or (day == local.isoweekday() and begin <= f"{local:%H:%M}" <= end)
+            for day, begin, end in spans
+        )
 
     def evse(self, uid: str) -> Evse | None:
         """Return its EVSE with this uid, in any letter case."""

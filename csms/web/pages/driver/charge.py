@@ -39,7 +39,7 @@ async def _charge(ctx: PageRequest) -> web.Response:
             done = ctx.language.gettext(
                 "{charger}, connector {number} is starting", charger=started.charger, number=started.connector
             )
-            return ctx.redirect("/me/", done)
+            return ctx.redirect("/me/", "" if quote.on_site else done)  # its card on that page says so
     except Failure as failure:
         failed = failure
     return ctx.page(

@@ -3,6 +3,7 @@ import pytest
 from csms.roaming.ocpi.cpo.locations import evse_at, place_of
 from csms.roaming.ocpi.cpo.locations.mapping import evse_of, hours_of
 from csms.roaming.ocpi.cpo.locations.stored import EvseFacts
+from tests.support.clients.visitor import Visitor
 from tests.support.clients.wire import agree
 from tests.support.provider import PASSWORD, Refused, upload
 from tests.support.sample_data.partner_objects import push_token, token
@@ -118,6 +119,32 @@ async def test_the_life_of_a_public_site(alpha, partner, new_partner, wire, cloc
     await clock.sleep(2)
     assert (await listed())["garage 2-2"] == "REMOVED"
     assert await evse_at(alpha.db, "2", "2-2") is None
+
+
+async def test_power_is_what_the_fuses_allow_and_the_id_is_on_the_label(alpha, partner, stack):
+    async def labels():
+        return (await alpha.download("charger print")).decode()
+
+    await alpha.yard(2, limit_amps=100)
+    await alpha.run("circuit add", site="yard", name="cellar", limit_amps=20)
+    await alpha.run("circuit add", site="yard", name="row", parent="cellar", limit_amps=32)
+    await alpha.run("charger set", id="CP0", circuit="row")
+    await alpha.run("charger set", id="CP1", dc_kw=150, evse_id="DE*ALP*E7")
+    assert (await place_of(alpha.db, 1)).connector.max_amperage == 20
+    assert (await place_of(alpha.db, 2)).connector.max_electric_power == 63_480  # 100 A, 3 phases, 230 V, 92 %
+    assert "DE*ALP" not in await labels()
+    assert "make a site public" in str((await alpha.run("peer check", id="PARTNER"))["advice"])
+
+    site = await alpha.run("site set", name="yard", **BERLIN | {"longitude": "\N{MINUS SIGN}3,7"})
+    assert site["longitude"] == -3.7
+    assert "DE*ALP*EF1" in await labels()
+    stack.push_async_callback((guest := Visitor(alpha)).http.close)
+    assert "DE*ALP*E7" in (await guest.get((await alpha.run("charger code", id="CP1"))[0]["url"])).text
+    for code, charger in {"dealpef1": "CP0", "DE*ALP*E7": "CP1"}.items():
+        assert (await alpha.run("roam quote", code=code, token="T0"))["charger"] == charger
+    for code in ("DE*ALP*EF2", "FR*PAR*EF1"):
+        with pytest.raises(Refused):
+            await alpha.run("roam quote", code=code, token="T0")
 
 
 async def test_who_is_let_in_where(alpha, partner, wire, clock):

@@ -1,6 +1,7 @@
 """Our drivers at a partner's chargers, through their page and `csms roam`."""
 
 import re
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -112,6 +113,7 @@ async def chargers_are_found(alpha, host, ann):
     await host.location("L3", "Depot", "48.880", [host.evse("FR*PAR*E4")], **private)
     await host.location("L4", "Parc", "48.950", [host.evse("FR*PAR*E5") | {"evse_id": None}])
     assert "/me/nearby" in (await ann.get("/me/")).links
+    await what_helps_to_find_it_is_shown(host, ann)
     page = await ann.post("/me/nearby", latitude="48.872", longitude="2.355")
     first = r"Gare <b>Nord</b> 1 Rue Haute, 75010 Paris 1 km Type 2 · 11 kW €0.48 a kWh FR\*PAR\*E1 free"
     assert re.search(rf"{first} .*CCS · 150 kW.* in use Mairie .* 3.1 km .* Parc", page.text)
@@ -131,6 +133,19 @@ async def chargers_are_found(alpha, host, ann):
     assert host.partner.asked("POST", "commands") == []
 
 
+async def what_helps_to_find_it_is_shown(host, ann):
+    today = host.clock.now().astimezone(ZoneInfo("Europe/Paris")).isoweekday()
+    evse = host.evse("FR*PAR*E6", [host.plug("1", standard="IEC_60309_2_three_32")], physical_reference="<u>7")
+    told = {"operator": {"name": "Volt"}, "directions": [{"language": "fr", "text": "Niveau <s>"}], "city": "Nice"}
+    for weekday in (today, today % 7 + 1):
+        day = {"weekday": weekday, "period_begin": "00:00", "period_end": "23:59"}
+        hours = {"twentyfourseven": False, "regular_hours": [day]}
+        await host.location("L6", "Port", "43.700", [evse], opening_times=hours, postal_code="06000", **told)
+        text = (await ann.get("/me/charge?code=FR*PAR*E6")).text
+        assert re.search("<u>7 · 1 Rue Haute, 06000 Nice Volt .*Niveau <s> CEE 32 A", text)
+        assert ("closed now" in text) == (weekday != today)
+
+
 async def a_failed_start_does_not_look_like_charging(host, ann, other):
     host.result, host.message = "EVSE_OCCUPIED", [{"language": "fr", "text": "Non"}, {"language": "en", "text": "<i>"}]
     assert re.search("A car is already charging .* PARTNER: <i>", (await ann.post(CHARGE)).text)
@@ -148,7 +163,9 @@ async def a_failed_start_does_not_look_like_charging(host, ann, other):
     await ann.post("/me/hide-away", id=await newest_id(ann))
 
     await ann.post(CHARGE)
-    await host.clock.jump(91)
+    await host.clock.jump(31)
+    assert await shows(ann, "the start ends by itself. Remove from this page")
+    await host.clock.jump(60)
     assert await shows(ann, "Charging did not begin")
     await ann.post("/me/hide-away", id=await newest_id(ann))
 
@@ -164,6 +181,10 @@ async def test_reservations_lost_answers_and_blocked_cards(alpha, host, driver, 
     await host.tell(host.sent("RESERVE_NOW")[-1], "CANCELED_RESERVATION")
     assert await shows(ann, "PARTNER has cancelled your reservation")
     await ann.post("/me/hide-away", id=await newest_id(ann))
+    await bob.post(CHARGE, reserve="yes")
+    await bob.post("/me/hide-away", id=await newest_id(bob))
+    assert "You already have a reservation" in (await bob.post(CHARGE, reserve="yes")).text
+    await host.tell(host.sent("RESERVE_NOW")[-1], "CANCELED_RESERVATION")
 
     # A reservation's Session goes on as that of a start, whose answer is lost.
     await alpha.run("roam reserve", code=FIRST, token=ANN)

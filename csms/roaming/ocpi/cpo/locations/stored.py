@@ -9,12 +9,17 @@ from csms.fleet.fields.availability import CONNECTOR_STATE_SQL
 from csms.fleet.public.equipment import IS_UNASKED_SQL
 from csms.fleet.public.plugs import EVSE_ID_SQL
 from csms.fleet.public.sites import IS_OFFERED_SQL, IS_PUBLISHED_SQL
+from csms.power.evse.measured_current import DC_EFFICIENCY
 
 NO_SITE = 0  # stands for the site of a charger that has none
 UNSTAMPED = datetime(1970, 1, 1, tzinfo=UTC)  # `sync` sets `last_updated`
 EVSES_SQL = """evses e join chargers c on c.id = e.charger_id left join circuits k on k.id = c.circuit_id
                left join sites s on s.id = k.site_id"""
 """Each EVSE `e`, with its charger `c`, its circuit `k` and its site `s`."""
+_SUPPLY_SQL = """
+    with recursive above as (select k.parent_id, k.limit_amps union all
+                             select p.parent_id, p.limit_amps from circuits p join above on p.id = above.parent_id)
+    select least(c.shared_cap_amps, min(limit_amps[1])) as amps from above"""
 
 
 class SiteFacts(NamedTuple):
@@ -83,11 +88,13 @@ async def read_evses(db: Db, condition: str, *values: object) -> list[EvseFacts]
                case when c.security_profile > 0 then c.ocpp_id || case when exists (
                    select from evses where charger_id = c.id and id <> e.id) then '/' || e.number else '' end end,
                {CONNECTOR_STATE_SQL}, array(select number from connectors where evse_id = e.id and number > 0),
-               e.plug, e.reported_plugs, e.kind = 'dc', e.max_power_w, e.dc_volts,
-               greatest(e.min_amps, least(e.max_amps, c.shared_cap_amps, k.limit_amps[1], root.limit_amps[1])),
+               e.plug, e.reported_plugs, e.kind = 'dc',
+               case when e.max_power_w is not null
+                    then least(e.max_power_w, supply.amps * s.voltage * s.phases * {DC_EFFICIENCY}) end,
+               e.dc_volts, greatest(e.min_amps, least(e.max_amps, supply.amps)),
                coalesce(least(cardinality(e.wired_phases), e.reported_phases, s.phases), 3),
                coalesce(s.phases, 3), coalesce(s.voltage, 230), coalesce(c.takes_reservations, false),
                coalesce(is_controlled(c.id), false), {IS_UNASKED_SQL}
-        from {EVSES_SQL} left join circuits root on root.site_id = s.id and root.parent_id is null
+        from {EVSES_SQL}, lateral ({_SUPPLY_SQL}) supply
         where {condition} order by e.id"""
     return [EvseFacts(*row) for row in await db.fetch(query, *values)]

@@ -16,14 +16,15 @@ from csms.roaming.ocpi.emsp.tariffs import partner_tariff
 from csms.roaming.ocpi.emsp.tokens.identity import own_token
 from csms.roaming.ocpi.objects.locations import Connector, Evse, Location
 from csms.roaming.ocpi.objects.tokens import OcpiToken
-from csms.roaming.ocpi.objects.types import Party
+from csms.roaming.ocpi.objects.types import OcpiDisplayText, Party
 from csms.roaming.ocpi.sync import received
 from csms.roaming.ocpi.transport.links import Link, link_of
 from csms.roaming.protocol import DriverAction, ListedCharger, ListedConnector, ListedSite, Position, ScannedCharger
 from csms.services import Services
 from csms.sessions.remote import ConnectorUse
 
-_MAX_CHARGERS, _MAX_TEXT = 30, 120  # that are shown of one site; characters
+_MAX_CHARGERS = 30  # that are shown of one site
+_MAX_TEXT, _MAX_NOTE = 120, 512  # characters
 _USES: dict[str, ConnectorUse] = {
     "AVAILABLE": "free",
     "BLOCKED": "in-use",
@@ -45,6 +46,10 @@ _PLUGS = {
     "IEC_62196_T3C": "Type 3C",
     "CHADEMO": "CHAdeMO",
     "DOMESTIC_F": "Schuko",
+    "TESLA_R": "Tesla Roadster",
+    "TESLA_S": "Tesla",
+    "GBT_AC": "GB/T AC",
+    "GBT_DC": "GB/T DC",
 }
 _CODE_BY_UID = re.compile(r"([A-Z]{2})\*([A-Z\d]{3})\*(.+?) / (.+)", re.IGNORECASE)
 _ACTIVE_PEERS = (
@@ -55,6 +60,19 @@ _ACTIVE_PEERS = (
 def plain(text: str, limit: int = _MAX_TEXT) -> str:
     """Return a peer's text as one short line."""
     return " ".join("".join(each if each.isprintable() else " " for each in text).split())[:limit]
+
+
+def in_language(texts: Sequence[OcpiDisplayText], language: str | None = None) -> str | None:
+    """Return the text in a language, or else in English, or else the first."""
+    wanted = (language or "en")[:2].lower()
+    best = min(texts, key=lambda each: (each.language.lower() != wanted, each.language.lower() != "en"), default=None)
+    return plain(best.text, _MAX_NOTE) or None if best else None
+
+
+def plug_name(standard: str) -> str:
+    """Return what drivers call a plug, in any language."""
+    name = re.sub(r"^IEC_60309_2_\w+_(\d+)$", r"CEE \1 A", re.sub(r"^DOMESTIC_", "Type ", standard))
+    return _PLUGS.get(standard) or plain(name.replace("_", " "), 30)
 
 
 def code_of(party: Party, location_id: str, uid: str, evse: Evse | None) -> str:
@@ -97,18 +115,23 @@ class Descriptions:
         offers = frozenset(action for name, action in _ACTIONS.items() if name in capabilities)
         connectors = {
             number: ListedConnector(
-                _PLUGS.get(each.standard) or plain(each.standard.replace("_", " "), 30),
+                plug_name(each.standard),
                 each.max_power_w or None,
                 await self._tariff(link, location.party, each.tariff_ids),
             )
             for number, each in numbered(evse).items()
         }
+        operator = location.suboperator or location.operator
         return ListedCharger(
             code_of(location.party, location.id, evse.uid, evse),
             address_of(location),
             _USES.get(evse.status, "unknown"),
             connectors,
             offers if link.endpoint("commands", "RECEIVER") else frozenset(),
+            plain(evse.physical_reference or "", 30) or None,
+            plain(operator.name) if operator else None,
+            in_language(evse.directions or location.directions or ()),
+            location.is_closed(self._now),
         )
 
     async def _tariff(self, link: Link, party: Party, ids: Sequence[str]) -> dict[str, Any] | None:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from csms.db.pool import Db, Pool, transaction
 from csms.roaming import reported_charges
-from csms.roaming.ocpi.emsp.commands.chargers import plain
+from csms.roaming.ocpi.emsp.commands.chargers import in_language
 from csms.roaming.ocpi.objects.commands import OcpiCommandResult
 from csms.roaming.ocpi.objects.types import OcpiDisplayText, Party
 from csms.roaming.ocpi.transport.links import Link
@@ -21,7 +21,6 @@ SETBACKS: dict[str, Setback] = {
     "TIMEOUT": "no-answer",
 }  # any other counts as refused
 _GONE = "UNKNOWN_SESSION", "UNKNOWN_RESERVATION"
-_MAX_NOTE = 512  # characters
 
 
 def is_success(kind: str, result: str) -> bool:
@@ -56,7 +55,7 @@ async def store_result(
                for update of c"""
     async with transaction(pool) as db:
         if command := await db.fetchrow(query, command_id, result):
-            note = _in_language(message or (), command["language"])
+            note = in_language(message or (), command["language"])
             await db.execute(
                 "update ocpi_sent_commands set result = $2, note = $3 where id = $1", command_id, result, note
             )
@@ -70,10 +69,3 @@ async def _apply(db: Db, link: Link, kind: str, charge_id: int, result: str, not
         await reported_charges.agreed(db, charge_id, now, will_report=bool(link.endpoint("sessions", "SENDER")))
     elif kind != "UNLOCK_CONNECTOR":
         await reported_charges.not_begun(db, charge_id, SETBACKS.get(result, "refused"), note, now)
-
-
-def _in_language(message: Sequence[OcpiDisplayText], language: str | None) -> str | None:
-    """Return the text in a driver's language, or else in English, or else the first."""
-    wanted = (language or "en")[:2].lower()
-    best = min(message, key=lambda each: (each.language.lower() != wanted, each.language.lower() != "en"), default=None)
-    return plain(best.text, _MAX_NOTE) or None if best else None
