@@ -12,7 +12,7 @@ import csms
 
 ROOT = Path(csms.__file__).parent
 TEMPLATES = [file for file in sorted(ROOT.rglob("*.html")) if not file.is_relative_to(ROOT / "analysis")]
-SAME_EVERYWHERE = {"fairamp", "kWh", "kW", "Wh", "CSV", "OCPP"}
+SAME_EVERYWHERE = {"fairamp", "kWh", "kW", "Wh", "km", "CSV", "OCPP"}
 
 
 class Texts(HTMLParser):

@@ -160,7 +160,7 @@ class Location(OwnedObject):
             local = now.astimezone(ZoneInfo(self.time_zone))
         except (KeyError, ValueError, OSError):
             return False
-        spans = [(each.weekday, each.period_begin, each.period_end) for each in hours.regular_hours]
+        spans = [(each.weekday, each.period_begin.zfill(5), each.period_end.zfill(5)) for each in hours.regular_hours]
         return not any(
             end <= begin or (day == local.isoweekday() and begin <= f"{local:%H:%M}" <= end)
             for day, begin, end in spans

@@ -54,8 +54,9 @@ def test_what_a_report_makes_of_a_charge(stage, known, has_energy, is_reservatio
 
 async def test_a_driver_finds_starts_follows_and_stops_a_charger(alpha, host, driver, new_partner, clock):
     ann, bob = await driver("Ann"), await driver("Bob")
+    other = await new_partner("OTHER", parties=["BE*OTH CPO"])
     await chargers_are_found(alpha, host, ann)
-    await a_failed_start_does_not_look_like_charging(host, ann, await new_partner("OTHER", parties=["BE*OTH CPO"]))
+    await a_failed_start_does_not_look_like_charging(host, ann, other)
 
     host.result = "ACCEPTED"
     assert (await ann.post(f"/me/charge?code={SECOND}&connector=2")).status == 303
@@ -121,6 +122,9 @@ async def chargers_are_found(alpha, host, ann):
     assert await alpha.db.fetchval("select count(*) from form_submissions") == 0
     without_id = [link for link in page.links if "code=" in link][-1]
     assert "Start charging Plug in" in (await ann.get(without_id)).text
+    await alpha.run("peer suspend", id="PARTNER")
+    assert "Rue Haute" not in (await ann.get(without_id)).text
+    await alpha.run("peer resume", id="PARTNER")
     assert "Mairie" in (await ann.post("/me/nearby", town="75010")).text
     for search in ({"town": "Lyon"}, {"latitude": "nan", "longitude": "2"}, {"town": "\0"}):
         assert "No charger was found" in (await ann.post("/me/nearby", **search)).text

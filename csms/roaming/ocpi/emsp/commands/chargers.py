@@ -177,8 +177,9 @@ class PartnerChargers:
         """Return the EVSE with a code. One that has no connector is of no use."""
         if parts := _CODE_BY_UID.fullmatch(code):
             party = Party(parts[1].upper(), parts[2].upper())
+            active = {peer_id for (peer_id,) in await self._pool.fetch(_ACTIVE_PEERS)}
             for each in await received(self._pool, PARTNER_LOCATIONS, parts[3], party=party):
-                evse = each.object.evse(parts[4])
+                evse = each.object.evse(parts[4]) if each.peer_id in active else None
                 if each.object.publish and evse and evse.connectors and not evse.is_removed:
                     return PartnerEvse(each.peer_id, each.object, evse)
             return None
