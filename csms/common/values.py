@@ -20,7 +20,8 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 def in_utc(at: datetime) -> datetime:
     """Return an instant in UTC. Raises ValueError for one that arithmetic could overflow."""
-    if not 1900 <= at.year <= 9000:
+    # Also in UTC, as it is stored: otherwise it could not be read again.
+    if not (1900 <= at.year <= 9000 and 1900 <= at.astimezone(UTC).year <= 9000):
         raise BadValue("year-out-of-range")
     return at.astimezone(UTC)
 

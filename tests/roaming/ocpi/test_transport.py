@@ -4,8 +4,9 @@ import json
 
 import pytest
 from aiohttp import web
+from pydantic import ValidationError
 
-from csms.roaming.ocpi.objects.cdrs import MAX_PERIODS
+from csms.roaming.ocpi.objects.cdrs import MAX_PERIODS, Cdr
 from csms.roaming.ocpi.transport.envelope import tokens_in
 from csms.roaming.ocpi.transport.router import MAX_BODY_BYTES
 from tests.support.provider import Refused
@@ -36,6 +37,19 @@ def test_a_token_is_read_in_both_forms(header, tokens):
 
 def test_the_longest_cdr_fits_a_request():
     assert len(json.dumps(cdr(periods=[("TIME", 1, 0.1234)] * MAX_PERIODS), indent=2)) < MAX_BODY_BYTES
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"last_updated": "9000-12-31T23:00:00-02:00"},  # it would be stored in a year that cannot be read again
+        {"last_updated": "1900-01-01T00:00:00+02:00"},
+        {"tariffs": [tariff(elements=[1, 1]), 1]},
+    ],
+)
+def test_an_object_is_refused_at_its_first_fault(fault):
+    with pytest.raises(ValidationError, match=r"^1 validation error"):
+        Cdr.model_validate(cdr(**fault))
 
 
 async def test_who_may_call_and_what_a_broken_request_gets(alpha, new_partner, gamma):

@@ -4,7 +4,17 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, StringConstraints, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    PlainSerializer,
+    StringConstraints,
+    model_validator,
+)
+from pydantic_core import CoreSchema
 
 from csms.common.values import in_utc
 
@@ -52,10 +62,24 @@ class Party(NamedTuple):
         return f"{self.country_code}*{self.party_id}"
 
 
+def _stop_at_first_fault(schema: object) -> None:
+    if isinstance(schema, dict):
+        if schema.get("type") == "list":
+            schema["fail_fast"] = True
+        for part in schema.values():
+            _stop_at_first_fault(part)
+
+
 class OcpiObject(BaseModel):
     """An object that is exchanged with a peer. Unknown fields are ignored, and null counts as left out."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)  # so that a server without OCPI starts as quickly
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler) -> CoreSchema:
+        schema = handler(source)
+        _stop_at_first_fault(handler.resolve_ref_schema(schema))  # all faults of a long list would take gigabytes
+        return schema
 
     @model_validator(mode="before")
     @classmethod
