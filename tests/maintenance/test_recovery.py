@@ -1,7 +1,11 @@
+from datetime import datetime
+
 import pytest
+from aiohttp.test_utils import TestServer
 
 from tests.support.money import charge, picked
 from tests.support.provider import Refused, upload
+from tests.support.servers.ocpi_partner import Partner
 from tests.support.waiting import until
 
 
@@ -66,3 +70,23 @@ async def test_host_and_home_each_agree_with_the_other_again(alpha, beta, wire, 
     (new,) = await alpha.run("invoice issue", peer="BETA")
     assert (new["amount"], new["number"] in [number for number, *_ in whole]) == ("0.90", False)
     await agreed("credited", "accepted", "credited", "accepted")
+
+
+@pytest.mark.slow
+async def test_an_ocpi_peer_gets_our_objects_as_they_were_at_the_backup(alpha, stack, backed_up, set_back):
+    def pushed():
+        """Whether the card is valid in the latest version that the peer has."""
+        tokens = [each.body for each in partner.requests if each.module == "tokens"]
+        return [each["valid"] for each in sorted(tokens, key=lambda x: datetime.fromisoformat(x["last_updated"]))][-1:]
+
+    partner = Partner(alpha, "PARTNER", interfaces=[("tokens", "RECEIVER")])
+    partner.url = str((await stack.enter_async_context(TestServer(partner.app))).make_url("/"))
+    await alpha.run("provider set", country="DE", party_id="ALP")
+    await partner.register()
+    await alpha.run("token add", id="T0", driver="Ann")
+    await until(pushed, [True])
+    backup = await backed_up(alpha)
+    await alpha.run("token block", id="T0")
+    await until(pushed, [False])
+    await set_back(alpha, backup)
+    await until(pushed, [True])

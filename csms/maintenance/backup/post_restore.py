@@ -45,6 +45,8 @@ async def allow_for_lost_time(db: Connection, taken_at: datetime, now: datetime)
     await db.execute("update checkout_accounts set recover_since = least(recover_since, $1)", taken_at)
     await db.execute("update visits set stage = 'lost' where stage in ('paying', 'starting')")
     await db.execute("update card_payments set hinted = true, due_at = $1 where paid_at > $2", now, now - _REFUND_TIME)
+    # OCPI peers may have later versions of our objects, so each counts as changed. Their Sessions are truer than ours.
+    await db.execute("update ocpi_published set digest = '\\x00' where not is_withdrawn and module <> 'sessions'")
     # A lost invoice may hold the bills that wait for one, so they are held back until the peer's books are recovered.
     await db.execute(
         """with held as (delete from bills_to_invoice returning *)

@@ -82,6 +82,8 @@ async def test_who_may_call_and_what_a_broken_request_gets(alpha, new_partner, g
         201,
     ]
 
+    assert (await partner.call("POST", "cdrs", "RECEIVER", body=cdr(novelty=10**30))).status == 201
+
     async def raw(content, **headers):
         headers |= {"Authorization": f"Token {partner.its_token}", "X-Request-ID": "r1", "X-Correlation-ID": "c1"}
         async with alpha.http.post(partner.endpoints["cdrs", "RECEIVER"], data=content, headers=headers) as response:

@@ -6,6 +6,7 @@ from http import HTTPStatus
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlencode
 
+import orjson
 from aiohttp import web
 from pydantic import Field
 
@@ -75,7 +76,8 @@ class OcpiCall:
     async def json(self) -> dict[str, Any]:
         """Return the body, which must be a JSON object."""
         try:
-            return load_object(await self.request.read())
+            load_object(content := await self.request.read())
+            return dict(orjson.loads(content))  # it reads an integer that is too long to be stored as a float
         except ValueError as error:
             raise OcpiError(Status.CLIENT_ERROR, Message.of(error), http=HTTPStatus.BAD_REQUEST) from None
 
