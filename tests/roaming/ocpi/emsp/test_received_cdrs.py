@@ -89,7 +89,8 @@ async def test_a_cdr_is_booked_once_paid_and_erased(alpha, partner, new_partner,
     await alpha.run("driver erase", name="Ann", anyway=True)
     await post(first)
     assert (await partner.send("GET", url)).status == 404
-    assert await tables_that_mention(alpha, CARD) == {"bills"}
+    withdrawn = {"published_cards", "ocpi_published"}  # the host must still hear that the card is gone
+    assert await tables_that_mention(alpha, CARD) - withdrawn == {"bills"}
 
 
 async def test_what_is_in_doubt_waits_for_a_person(alpha, partner, post, clock):
