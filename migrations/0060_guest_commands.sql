@@ -55,6 +55,8 @@ begin
 end $$;
 create trigger note_ocpi_session
     after update of peer_id, evse_id, started_at, ended_at, energy_wh, flags, approved_flags, review, bill_id on sessions
-    for each row when (new.peer_id is not null) execute function note_ocpi_session();
+    -- An OCPI guest who is accepted has a guest_token, so other protocols' guests are spared the look-up.
+    for each row when (new.peer_id is not null and (new.guest_token is not null or new.token_status <> 'accepted'))
+    execute function note_ocpi_session();
 create trigger note_ocpi_session after update on reservations
     for each row when (new.is_confirmed) execute function note_ocpi_session();

@@ -22,6 +22,7 @@ _KEYS = {
     "AllowOfflineTxForUnknownId": "accepts_unknown",
     "AuthorizationCacheEnabled": "cache_enabled",
 }
+_FEATURE_PROFILES = "Core,FirmwareManagement,LocalAuthListManagement,Reservation,SmartCharging,RemoteTrigger"
 
 
 class Client16(Reports, CommonCommands):
@@ -88,6 +89,7 @@ class Client16(Reports, CommonCommands):
         known = {name: (settings[ours], False) for name, ours in _KEYS.items() if ours in settings}
         fixed = {
             "NumberOfConnectors": len(self._hardware.connectors),
+            "SupportedFeatureProfiles": _FEATURE_PROFILES,
             "LocalAuthListMaxLength": MAX_LIST_ENTRIES,
             "SendLocalListMaxLength": MAX_ENTRIES_PER_UPDATE,
             "ChargingScheduleAllowedChargingRateUnit": self._hardware.rate_units,

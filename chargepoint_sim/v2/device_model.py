@@ -40,6 +40,7 @@ class DeviceModel(OcppClient):
             ("LocalAuthListCtrlr", "ItemsPerMessage"): str(MAX_ENTRIES_PER_UPDATE),
             ("DeviceDataCtrlr", "ItemsPerMessage:GetVariables"): str(_MAX_VARIABLES_PER_CALL),
             ("DeviceDataCtrlr", "BytesPerMessage:GetVariables"): str(_MAX_BYTES_PER_CALL),
+            ("ReservationCtrlr", "Available"): "true",
             ("SmartChargingCtrlr", "RateUnit"): self._hardware.rate_units,
             ("SmartChargingCtrlr", "Phases3to1"): str(self._hardware.switches_phases).lower(),
         }

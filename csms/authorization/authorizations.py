@@ -122,12 +122,26 @@ async def revoke_guest(db: Db, peer_ids: list[int], userid: str, charger_id: int
     return bool(revoked)
 
 
+async def was_last_refused(db: Db, peer_id: int, userid: str) -> bool:
+    """Say whether a guest's home has refused them since it last accepted them."""
+    query = """select refused_since from authorizations where kind = 'received' and peer_id = $1
+               and lower(userid) = lower($2) order by created_at desc limit 1"""
+    return bool(await db.fetchval(query, peer_id, userid))
+
+
 async def expire_unused(db: Db, peer_id: int, cards: Sequence[str], now: datetime) -> None:
     """End what guests got by showing these cards, at any charger. A start that their home has asked for stands."""
     query = f"""update authorizations a set expires_at = '-infinity'
                 where kind = 'received' and peer_id = $1 and lower(userid) = any($2) and expires_at > $3
                   and handle is null and {_UNUSED}"""
     await db.execute(query, peer_id, [*map(token_key, cards)], now)
+
+
+async def forget_cards(db: Db, peer_id: int, cards: Sequence[str]) -> None:
+    """Keep the earlier acceptances of cards that their home has removed from vouching for them again."""
+    query = """update authorizations set guest_token = guest_token || '{"is_card": false}'
+               where kind = 'received' and peer_id = $1 and lower(userid) = any($2)"""
+    await db.execute(query, peer_id, [*map(token_key, cards)])
 
 
 async def _find(db: Db, condition: str, *values: object) -> Decision | None:

@@ -59,8 +59,12 @@ class Authorizer:
         if (claim := split_claim(presented)) and not (await self._own(presented, request)).token_id:
             presented, claimed = claim
         decision = await self._identify(presented, request) if presented else Decision(TokenStatus.UNKNOWN, "")
+        vehicle = vehicle_uid(presented) if is_vehicle(presented) else vehicle
+        if decision.accepted and decision.peer_id in request.closed_to:
+            decision = await self._with_level(replace(decision, vehicle=vehicle), request.site_id)
         has_no_account = not (decision.peer_id or decision.token_id)
-        if has_no_account and (decision.status is TokenStatus.UNKNOWN or decision.outsider):
+        is_unknown = has_no_account and (decision.status is TokenStatus.UNKNOWN or decision.outsider)
+        if is_unknown or request.is_private_for(decision):  # a resident may use a peer's card here
             await pins.hide_if_mistyped(self._pool, presented, self._now())
             uid = without_separators(presented)
             if presented and await unknown.record_or_link(self._pool, uid, charger_id, self._now()):
@@ -68,12 +72,10 @@ class Authorizer:
                 decision = await self._own(presented, request)
             elif request.free:
                 decision = Decision(TokenStatus.ACCEPTED, decision.userid)
-        vehicle = vehicle_uid(presented) if is_vehicle(presented) else vehicle
         decision = replace(decision, vehicle=vehicle, provider_language=request.provider_language)
         if decision.accepted:
             decision = await self._with_level(decision, request.site_id)
-        is_outsider = decision.outsider or request.is_private_for(decision)
-        if is_outsider and request.free and not decision.emergency:  # like any card that its owner does not know
+        if decision.outsider and request.free and not decision.emergency:  # like any card that its owner does not know
             decision = Decision(TokenStatus.ACCEPTED, presented, provider_language=request.provider_language)
         if claimed:
             made = priority_registry.PriorityClaim(printable(decision.userid[:100]), claimed, decision.priority)
@@ -139,7 +141,7 @@ class Authorizer:
         if not (accepted.vehicle or accepted.peer_id or accepted.authority_level):
             return accepted
         home = await self._home_of(accepted)
-        guest = priority_registry.guest_names(home, accepted.userid, accepted.contract_id)
+        guest = priority_registry.guest_names(home, accepted.userid, accepted.guest_token)
         query = priority_registry.LevelQuery(site_id, accepted.token_id, accepted.vehicle, accepted.peer_level, *guest)
         (level,) = await priority_registry.find_levels(self._pool, [query], self._now())
         return replace(accepted, priority=level if accepted.peer_id else highest([level, accepted.priority]))
@@ -170,8 +172,10 @@ class Authorizer:
 
     async def _by_card_number(self, number: str, request: _AuthorizationRequest) -> Decision:
         peers, claim = await homes_of_card(self._pool, number)
-        guest = await self._guest(peers, without_separators(number), request)
-        if claim == "any" and guest.status in (TokenStatus.UNKNOWN, TokenStatus.NOT_HERE) and not guest.guest_token:
+        guest = await self._guest(peers, without_separators(number), request, was_sent=claim == "sent")
+        is_unclaimed = guest.status in (TokenStatus.UNKNOWN, TokenStatus.NOT_HERE) and not guest.guest_token
+        # No peer can keep a card from a free charger just by naming it.
+        if (claim == "any" and is_unclaimed) or (request.free and claim != "prefix" and not guest.accepted):
             return Decision(TokenStatus.UNKNOWN, guest.userid)  # it may be a resident's new card
         return guest if claim == "sent" else replace(guest, began_offline=False)  # a prefix does not say whom to bill
 
@@ -181,7 +185,8 @@ class Authorizer:
         is_unwanted_guest = decision.peer_id and (not request.takes_guests or request.is_private_for(decision))
         if (decision.outsider or is_unwanted_guest) and not decision.emergency:
             return replace(decision.as_refusal(TokenStatus.NOT_HERE), outsider=True)
-        if decision.peer_id and not decision.emergency and await over_credit_limit(self._pool, decision.peer_id):
+        is_exempt = decision.emergency or (request.free and decision.guest_token)
+        if decision.peer_id and not is_exempt and await over_credit_limit(self._pool, decision.peer_id):
             return decision.as_refusal(TokenStatus.NO_CREDIT)
         start_or_now = start or TransactionStart(self._now(), None)
         if request.has_bays and await bays.is_excluded(self._pool, decision, charger_id, start_or_now):
@@ -211,14 +216,16 @@ class Authorizer:
             return replace(await self._own(found.userid, request), authorization_id=found.authorization_id)
         return found
 
-    async def _guest(self, peers: list[Peer], userid: str, request: _AuthorizationRequest) -> Decision:
+    async def _guest(
+        self, peers: list[Peer], userid: str, request: _AuthorizationRequest, *, was_sent: bool = False
+    ) -> Decision:
         if not peers and request.has_reservations and userid.isprintable():  # its home may name it nowhere else
             homes = await reserving_homes(self._pool, request.charger_id, userid)
             peers = [await peer_with_id(self._pool, peer_id) for peer_id in homes]
         asked = [peer for peer in peers if await self._is_worth_asking(peer, userid, request)]
         if peers and not asked:
             return Decision(TokenStatus.NOT_HERE, userid, outsider=True)
-        return await self._guests.decide(asked, userid, request.charger_id, request.start)
+        return await self._guests.decide(asked, userid, request.charger_id, request.start, was_sent=was_sent)
 
     async def _is_worth_asking(self, home: Peer, userid: str, request: _AuthorizationRequest) -> bool:
         """Keep from a home that its card was shown at a private site, unless priority may let it in there."""

@@ -94,11 +94,6 @@ class Decision:
     guest_token: GuestToken | None = field(default=None, repr=False)
 
     @property
-    def contract_id(self) -> str | None:
-        """A guest's contract with their home, if it has named one."""
-        return self.guest_token.contract_id if self.guest_token else None
-
-    @property
     def party(self) -> str | None:
         """A guest's home, where their peer may stand for several."""
         return self.guest_token.party if self.guest_token else None

@@ -11,6 +11,7 @@ from csms.authorization import authorization_cache, authorizations
 from csms.authorization.authorizations import AuthorizationGrant
 from csms.authorization.decision import LISTS_CHANGED, Decision, GuestToken, TokenStatus, TransactionStart
 from csms.authorization.levels import is_emergency
+from csms.authorization.priority_registry import LevelQuery, find_levels, guest_names
 from csms.common import logs
 from csms.common.rate_limit import TokenBucket
 from csms.services import Services
@@ -70,8 +71,10 @@ class GuestAuthorizer:
         # So that a card reader cannot be used to guess at peers' tokens.
         self._guesses: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(per_second=1 / 6, burst=20))
 
-    async def decide(self, peers: list[Peer], userid: str, charger_id: int, start: TransactionStart | None) -> Decision:
-        """Ask each of the peers that a token may belong to, and return the decision."""
+    async def decide(
+        self, peers: list[Peer], userid: str, charger_id: int, start: TransactionStart | None, *, was_sent: bool
+    ) -> Decision:
+        """Ask each of the peers that a token may belong to, and decide. One that `was_sent` is no guess."""
         refusal = Decision(TokenStatus.UNKNOWN, userid, peer_id=peers[0].id if len(peers) == 1 else None)
         if not peers or not userid.isprintable() or len(userid) > 255:
             return refusal
@@ -81,7 +84,7 @@ class GuestAuthorizer:
         if start and (earlier := await authorizations.find_unused(self._pool, peer_ids, userid, charger_id, start.at)):
             return earlier
         guesses = self._guesses[charger_id]
-        if guesses.seconds_until_free(self._clock.monotonic()):
+        if not was_sent and guesses.seconds_until_free(self._clock.monotonic()):
             logs.warning("too many unknown tokens at one charger, so no peer is asked", charger_key=charger_id)
             return refusal
 
@@ -92,6 +95,8 @@ class GuestAuthorizer:
         accepted = [(peer, answer) for peer, answer in answers if answer.status is TokenStatus.ACCEPTED]
         now = self._clock.now()
         # A plain card number can be cloned. If two homes claim it, we cannot know whom to bill.
+        if len(accepted) > 1:
+            accepted = await self._with_emergency_grant(accepted, userid)
         if len(accepted) == 1:
             peer, answer = accepted[0]
             guest = guest_decision(peer, userid, answer.priority, answer.token)
@@ -110,6 +115,15 @@ class GuestAuthorizer:
                 return replace(refusal, status=answer.status)
         guesses.spend(self._clock.monotonic())
         return refusal
+
+    async def _with_emergency_grant(
+        self, claims: list[tuple[Peer, HomeAnswer]], userid: str
+    ) -> list[tuple[Peer, HomeAnswer]]:
+        """Return the claims that a grant of ours names, so that nobody shuts out an ambulance by claiming its card."""
+        names = [guest_names(peer.provider_id, userid, answer.token) for peer, answer in claims]
+        queries = [LevelQuery(None, None, None, None, *each) for each in names]
+        levels = await find_levels(self._pool, queries, self._clock.now())
+        return [claim for claim, level in zip(claims, levels, strict=True) if is_emergency(level)]
 
     async def _revoke(self, peer_ids: list[int], userid: str, charger_id: int) -> None:
         """Revoke earlier acceptances, which chargers may have in their caches or, for emergencies, in their lists."""

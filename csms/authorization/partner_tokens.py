@@ -21,16 +21,18 @@ def _sent_under_sql(contract: str) -> str:
     return f"contract_key('*' || t.contract_id) = contract_key('*' || {contract})"
 
 
-async def cards_named(db: Db, peer_id: int, name: str) -> list[str]:
-    """Return the valid cards that a uid or a contract id names: those that the peer has sent, or else has accepted."""
+async def cards_named(db: Db, peer_id: int, name: str, grant: str) -> list[str]:
+    """Return the valid cards that a grant's uid or contract id names: those that the peer has sent or accepted."""
     query = f"""select uid from partner_tokens t where peer_id = $1 and is_card and valid
-                   and (token_key(key) = token_key($2) or {_sent_under_sql("$2")})
+                   and (token_key(key) = token_key($2) or {_sent_under_sql("$2")}) and grant_is_for($3, party)
                 union select userid from (
-                    select userid, guest_token->>'contract_id' as contract_id from authorizations
+                    select distinct userid, guest_token->>'contract_id' as contract_id, guest_token->>'party' as party
+                    from authorizations
                     where kind = 'received' and peer_id = $1 and (guest_token->'is_card')::boolean) t
                 where (token_key(userid) = token_key($2) or {_sent_under_sql("$2")}) and not exists (
-                    select from partner_tokens where peer_id = $1 and token_key(key) = token_key(t.userid))"""
-    return [uid for (uid,) in await db.fetch(query, peer_id, name)]
+                    select from partner_tokens where peer_id = $1 and token_key(key) = token_key(t.userid))
+                  and grant_is_for($3, party)"""
+    return [uid for (uid,) in await db.fetch(query, peer_id, name, grant)]
 
 
 async def may_be_listed(db: Db, home: Peer, contracts: Mapping[str, str], now: datetime) -> bool:

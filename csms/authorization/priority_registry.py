@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from csms.authorization.decision import GuestToken
 from csms.authorization.levels import apply_cap, highest, level_at, rank
 from csms.common import logs
 from csms.db.pool import Db
@@ -16,18 +17,20 @@ GRANT_NOT_OVER_SQL = "revoked_at is null and $1 < coalesce(valid_until, 'infinit
 
 # A charger shows the same id to Authorize and to the start, and a car may try again and again.
 _SAME_ATTEMPT = timedelta(minutes=1)
+_IS_FOR_PARTY = "(party is null or grant_is_for(f.vehicle_id, party))"
 _GRANTS_IN_FORCE = f"""
-    with given as (select * from unnest($2::bigint[], $3::bigint[], $4::text[], $5::text[], $6::text[])
-                   with ordinality given (site_id, token_id, vehicle_id, guest, contract, place)),
+    with given as (select * from unnest($2::bigint[], $3::bigint[], $4::text[], $5::text[], $6::text[], $7::text[])
+                   with ordinality given (site_id, token_id, vehicle_id, guest, contract, party, place)),
          in_force as (select * from grants where valid_from <= $1 and {GRANT_NOT_OVER_SQL})
     select place - 1, level, weekly_windows,
            coalesce((select timezone from sites where id = site_id), provider_zone()) from (
         select place, site_id, level, weekly_windows from given join in_force using (token_id) union all
         select place, site_id, level, weekly_windows from given join in_force using (vehicle_id) union all
         select place, site_id, level, weekly_windows from given
-        join in_force f on token_key(f.vehicle_id) = token_key(guest) union all
+        join in_force f on token_key(f.vehicle_id) = token_key(guest) where {_IS_FOR_PARTY} union all
         select place, site_id, level, weekly_windows from given
-        join in_force f on contract_key(f.vehicle_id) = contract_key(contract) where contract is not null) g"""
+        join in_force f on contract_key(f.vehicle_id) = contract_key(contract)
+        where contract is not null and {_IS_FOR_PARTY}) g"""
 
 
 class LevelQuery(NamedTuple):
@@ -39,6 +42,7 @@ class LevelQuery(NamedTuple):
     peer_level: str | None = None  # from a trusted home or a priority authority
     guest: str | None = None  # a guest's token, in its `short_form`
     contract: str | None = None  # the same for their contract id
+    party: str | None = None  # their home, where their peer may stand for several
 
 
 def short_form(provider_id: str, userid: str) -> str:
@@ -46,9 +50,11 @@ def short_form(provider_id: str, userid: str) -> str:
     return f"{provider_id}*{userid}".upper()
 
 
-def guest_names(home: str | None, userid: str, contract_id: str | None) -> tuple[str | None, str | None]:
-    """Return the `guest` and the `contract` of a `LevelQuery`, given the provider id of a guest's home."""
-    return (short_form(home, userid), contract_id and short_form(home, contract_id)) if home else (None, None)
+def guest_names(home: str | None, userid: str, token: GuestToken | None) -> tuple[str | None, str | None, str | None]:
+    """Return the `guest`, the `contract` and the `party` of a `LevelQuery`, given the provider id of a guest's peer."""
+    if not home:
+        return None, None, None
+    return short_form(home, userid), token and short_form(home, token.contract_id), token and token.party
 
 
 def names_for_authorities(provider_id: str, userid: str | None, vehicle: str | None) -> list[str]:

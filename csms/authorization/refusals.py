@@ -81,7 +81,7 @@ async def _emergency_level(
     db: Db, refused: Decision, home: Peer | None, charger_id: int, now: datetime
 ) -> tuple[str | None, Message | None]:
     """Return the emergency level that a car has or lately had, if any, and why that does not count now."""
-    guest, contract = guest_names(home.provider_id if home else None, refused.userid, refused.contract_id)
+    guest, contract, party = guest_names(home.provider_id if home else None, refused.userid, refused.guest_token)
     ids, period = (refused.token_id, refused.vehicle, guest), (now - LEVEL_MARGIN, now + LEVEL_MARGIN)
     ignored_from = EventType.PRIORITY_IGNORED, home and home.provider_id
     rows = await db.fetch(_LEVEL_HISTORY, *ids, *period, refused.userid, refused.peer_id, *ignored_from, now, contract)
@@ -91,7 +91,7 @@ async def _emergency_level(
     if (level := refused.peer_level or granted or ignored or earlier) is None:
         return None, None
     site_id, _ = await site_and_free(db, charger_id)
-    query = LevelQuery(site_id, refused.token_id, refused.vehicle, refused.peer_level, guest, contract)
+    query = LevelQuery(site_id, refused.token_id, refused.vehicle, refused.peer_level, guest, contract, party)
     (present,) = await find_levels(db, [query], now)
     if is_emergency(present):
         return present, None

@@ -91,9 +91,10 @@ async def _delivery_alerts(db: Db, now: datetime) -> dict[AlertKey, Message]:
     for name, state, error in await db.fetch(query, since):
         error = Message.of(error)
         found[AlertType.WEBHOOK_FAILS, name] = error if state == "on" else Message("webhook-given-up", reason=error)
-    query = "select last_error from outbox where lane = any($1) and posted_at < $2 order by id limit 1"
-    if error := await db.fetchval(query, [mail.KIND, letters.LANE], since):
-        found[AlertType.EMAIL_FAILS, "email"] = Message.of(error)
-    for peer, error in await db.fetch(_WAITING_CDRS, now):
-        found[AlertType.CDR_WAITS, f"peer {peer}"] = Message.of(error)
+    query = f"""({_WAITING_CDRS}) union all
+                (select null, last_error from outbox where lane = any($2) and posted_at < $3 order by id limit 1)"""
+    for peer, error in await db.fetch(query, now, [mail.KIND, letters.LANE], since):
+        key = (AlertType.CDR_WAITS, f"peer {peer}") if peer else (AlertType.EMAIL_FAILS, "email")
+        if error:
+            found[key] = Message.of(error)
     return found

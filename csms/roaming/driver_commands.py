@@ -124,6 +124,8 @@ async def send_to_host(protocols: Protocols, host: Peer, command: RoamingCommand
         raise NotFound("peer-knows-no-such-car" if needs_car else "peer-knows-no-such-charger", peer=name)
     if reply.status == "not-offered":
         raise Conflict("roaming-not-offered")
+    if reply.cause == "refused" and reply.note:
+        raise HostRefused(Message("peer-refuses-with-note", peer=name, note=reply.note), reply)
     if reply.status != "accepted" and reply.cause:
         raise HostRefused(refusal(f"{name}*{command.charger or ''}", command.connector, reply.cause).message, reply)
     if reply.status != "accepted":

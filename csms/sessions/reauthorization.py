@@ -6,7 +6,7 @@ from datetime import datetime
 from csms.accounts.ledger import driver_balances
 from csms.accounts.payers import payer_sql
 from csms.authorization.bays import excluded_sql
-from csms.authorization.decision import TokenStatus
+from csms.authorization.decision import GuestToken, TokenStatus
 from csms.authorization.levels import highest, is_emergency
 from csms.authorization.priority_registry import LevelQuery, find_levels, guest_names
 from csms.authorization.tokens.local import NO_SITE, decide_own
@@ -25,7 +25,7 @@ async def reauthorize(db: Db, now: datetime) -> list[Row]:
     """
     query = f"""select s.id, s.charger_id, s.site_id, s.userid, s.token_id, s.vehicle_id, s.allowed, s.priority,
                        s.current_priority, s.vouched_priority, s.certified_priority, s.bought_priority, d.prepaid,
-                       d.id as payer_id, p.provider_id, s.guest_token->>'contract_id' as contract_id,
+                       d.id as payer_id, p.provider_id, s.guest_token,
                        {excluded_sql("s.evse_id", "s.driver_id", "s.started_at")} in_kept_bay,
                        (select refused_since from authorizations where id = s.authorization_id and kind = 'own') revoked
                 from sessions s left join drivers d on d.id = {payer_sql("s.driver_id", "s.started_at")}
@@ -66,7 +66,7 @@ async def _reauthorize_batch(db: Db, running: list[Row], now: datetime) -> list[
 
 def _level_query(s: Row) -> LevelQuery:
     """Return what can give a charging session priority, apart from a token of ours."""
-    guest = guest_names(s["provider_id"], s["userid"], s["contract_id"])
+    guest = guest_names(s["provider_id"], s["userid"], GuestToken.of(s["guest_token"]))
     stated_level = highest([s["vouched_priority"], s["certified_priority"]])
     return LevelQuery(s["site_id"], None, s["vehicle_id"], stated_level, *guest)
 

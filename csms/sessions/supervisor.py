@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
-from csms.authorization import reservations
 from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.priority_registry import next_change
 from csms.bus import Topic
@@ -21,7 +20,6 @@ from csms.sessions.reauthorization import reauthorize
 REVIEW_WANTED = Topic[None]("sessions.review-wanted")  # wakes the supervisor
 
 _MAX_WAIT_FOR_EVENTS = timedelta(hours=1)
-_LATE_START = timedelta(seconds=30)  # a start in the last moment of a reservation still uses it
 _CAR_FOLLOWS_SECONDS, _QUEUE_SECONDS = 6, 2
 _LAST_HEARD = "greatest(s.received_at, (select max(at) from readings where session_id = s.id))"
 
@@ -32,7 +30,7 @@ class SessionSupervisor:
     """Checks the open charging sessions after each change, and every minute.
 
     It stops those whose token is refused, ends a charger's own priority charging, waits for queued events,
-    and closes those that have been silent for the `timeout`. It also ends the reservations whose time is up.
+    and closes those that have been silent for the `timeout`.
     """
 
     def __init__(self, services: Services, tasks: Tasks, timeout: timedelta) -> None:
@@ -48,8 +46,6 @@ class SessionSupervisor:
         now = self._clock.now()
         for session in await reauthorize(self._pool, now):
             self._changed(session)
-        for charger_id in await reservations.expire(self._pool, now - _LATE_START):
-            reservations.announce(self._services.bus, charger_id)
         await self._for_each(self._stop, "s.occupies and s.token_status is not null and not s.allowed and c.online")
         await self._for_each(self._end_local_priority, "s.occupies and s.unrestrained and c.online")
         await self._for_each(self._await_events, "s.awaits_events")

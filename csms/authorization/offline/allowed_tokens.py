@@ -13,6 +13,7 @@ from typing import NamedTuple
 from csms.accounts.ledger import has_credit_sql, over_credit_limit
 from csms.accounts.peers import homes_of_card
 from csms.authorization.authorization_cache import NO_ID, CacheEntry
+from csms.authorization.authorizations import was_last_refused
 from csms.authorization.decision import TokenStatus
 from csms.authorization.levels import best_level, highest, is_emergency, rank
 from csms.authorization.offline.charger_state import OfflineCharger
@@ -88,17 +89,15 @@ async def _external_vehicles(db: Db, levels: _Levels, tokens: list[Row], peers: 
     granted = {name: level for name, level in levels.items() if isinstance(name, str) and level and is_emergency(level)}
     ours = {vehicle_uid(token["uid"]) for token in tokens if is_vehicle(token["uid"])}
     homes, found = {peer["provider_id"].upper(): peer for peer in peers}, {}
-    was_refused = """select refused_since from authorizations where kind = 'received' and peer_id = $1
-                     and lower(userid) = lower($2) order by created_at desc limit 1"""
     for name, level in granted.items():
         if is_vehicle(name) and name not in ours:
             found[NO_ID, name] = _ExternalVehicle(level, [name])
         elif (short := split_short_form(name)) and (home := homes.get(short[0])):
             # A contract id is no secret, and an app's id is no card: neither may start a charger.
-            for card in await cards_named(db, home["id"], short[1]) if home["has_contracts"] else [short[1]]:
+            for card in await cards_named(db, home["id"], short[1], name) if home["has_contracts"] else [short[1]]:
                 userid, named = without_separators(card), short_form(short[0], card)
                 finds_home = home["id"] in [peer.id for peer in (await homes_of_card(db, userid)).peers]
-                if not await db.fetchval(was_refused, home["id"], userid):
+                if not await was_last_refused(db, home["id"], userid):
                     ids = [named, userid] if finds_home else [named]
                     found[home["id"], token_key(userid)] = _ExternalVehicle(level, ids)
     return found

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, get_args
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from csms.roaming.ocpi.objects.types import (
     CiString36,
@@ -27,6 +27,13 @@ _OptionalId = Annotated[CiString36 | None, BeforeValidator(lambda given: given o
 
 def _known_or_refused(allowed: object) -> object:
     return allowed if allowed in get_args(AllowedType) else "NOT_ALLOWED"
+
+
+def _unless_invalid(given: object, validate: ValidatorFunctionWrapHandler) -> object:
+    try:
+        return validate(given)
+    except ValidationError:
+        return None
 
 
 class CdrToken(OcpiObject):
@@ -82,7 +89,7 @@ class AuthorizationInfo(OcpiObject):
     """The answer to a real-time authorization."""
 
     allowed: Annotated[AllowedType, BeforeValidator(_known_or_refused)]
-    token: OcpiToken
+    token: Annotated[OcpiToken | None, WrapValidator(_unless_invalid)] = None  # some homes leave it out
     location: LocationReferences | None = None
     authorization_reference: _OptionalId = None
-    info: OcpiDisplayText | None = None
+    info: Annotated[OcpiDisplayText | None, WrapValidator(_unless_invalid)] = None

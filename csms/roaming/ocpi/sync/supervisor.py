@@ -26,10 +26,10 @@ _FORGOTTEN = ("locations", "tokens")  # Tariffs and Sessions explain bills, so t
 
 
 class Sync(PeriodicTask):
-    """The modules' interfaces, and their work on the leader. With no link, that is one query a minute."""
+    """The modules' interfaces, and their work on the leader. With no link, that is one query an hour."""
 
     def __init__(self, services: Services, client: OcpiClient, modules: Sequence[Outgoing | Pullable]) -> None:
-        super().__init__("ocpi", self._assign, services.clock, every_seconds=60)
+        super().__init__("ocpi", self._assign, services.clock, every_seconds=3600)
         self._services, self._client = services, client
         self.outgoing = [module for module in modules if isinstance(module, Outgoing)]
         self.incoming = [module for module in modules if not isinstance(module, Outgoing)]
@@ -58,7 +58,7 @@ class Sync(PeriodicTask):
         if self._links:  # a peer may have been suspended or resumed
             self.wake()
 
-    async def _assign(self) -> None:
+    async def _assign(self) -> float | None:
         pool, links = self._services.pool, {}
         rows = await pool.fetch("select peer_id, registered_at from ocpi_links order by 1")
         for peer_id, registered_at in rows:
@@ -78,6 +78,7 @@ class Sync(PeriodicTask):
             self._links = {*links}
             for refresher in self._refreshers.values():
                 refresher.refresh_all()
+        return 60 if rows else None
 
     def _work_for(self, links: Mapping[Any, Link]) -> dict[Hashable, _Worker]:
         services, client, work = self._services, self._client, dict[Hashable, _Worker]()

@@ -42,6 +42,11 @@ class CallFailed(PeerUnavailable):
         return self.status in (401, 403)
 
     @property
+    def is_unreadable(self) -> bool:
+        """Whether the peer has answered with HTTP's success, but not in OCPI's form."""
+        return self.message.code == "peer-invalid-reply"
+
+    @property
     def is_about_content(self) -> bool:
         """Whether the peer has refused this very request, so that another one may well succeed."""
         if self.is_about_token or self.status in (408, 429):

@@ -208,6 +208,25 @@ async def test_an_emergency_vehicle_waits_for_no_reservation_and_keeps_its_cable
     assert await home.unlock(1) == "rejected"
 
 
+async def test_credit_bays_and_the_caps_hold_for_commands(alpha, homes, wire, monkeypatch):
+    home, other = homes
+    for n in range(2):
+        await report(await wire(f"CP{n}"), "Available")
+    await alpha.run("group add", name="staff")
+    await alpha.run("bay add", charger="CP1", group=["staff"])
+    assert [await home.start(2), await home.reserve("a", 2)] == ["rejected"] * 2  # a bay is not published
+    await alpha.run("peer set", id="PARTNER", credit_limit="0")
+    assert [await home.start(1), await home.reserve("a", 1)] == ["REJECTED"] * 2
+    await alpha.run("peer set", id="PARTNER", credit_limit="100")
+    await alpha.run("bay remove", charger="CP1")
+
+    monkeypatch.setattr("csms.roaming.guest_reservations._DAILY_TIME", timedelta(minutes=15))  # an hour for this site
+    assert [await home.reserve("a", 1, minutes=40), await home.reserve("b", 2, minutes=5)] == ["ACCEPTED", "REJECTED"]
+    assert [await other.reserve("a", 2, minutes=minutes) for minutes in (30, 15)] == ["REJECTED", "ACCEPTED"]
+    monkeypatch.setattr("csms.roaming.ocpi.cpo.commands.receiver._MAX_PER_MINUTE", 6)
+    assert await home.start(1) == "rejected"
+
+
 @pytest.mark.slow
 async def test_commands_are_limited_and_a_result_outlives_a_restart(alpha, homes, wire, clock, monkeypatch):
     monkeypatch.setattr("csms.roaming.ocpi.cpo.commands.receiver._MAX_IN_FLIGHT", 1)
@@ -251,7 +270,7 @@ async def test_a_charge_that_the_publisher_missed_is_published_and_corrected(alp
         ("RESERVE_NOW", "refused", "Occupied", "EVSE_OCCUPIED"),
         ("RESERVE_NOW", "refused", "Unavailable", "EVSE_INOPERATIVE"),
         ("STOP_SESSION", "offline", "", "FAILED"),
-        ("STOP_SESSION", "refused", "InternalError", "FAILED"),
+        ("UNLOCK_CONNECTOR", "no-answer", "InternalError", "FAILED"),
         ("STOP_SESSION", "no-answer", "", "TIMEOUT"),
         ("UNLOCK_CONNECTOR", "refused", "NotSupported", "NOT_SUPPORTED"),
         ("UNLOCK_CONNECTOR", "refused", "OngoingAuthorizedTransaction", "REJECTED"),

@@ -18,6 +18,13 @@ async def last_guest(alpha):
     return guest.cdr_token.contract_id, guest.auth_method, guest.authorization_reference
 
 
+async def listed_offline(alpha):
+    now = alpha.clock.now()
+    (state,) = await charger_state.load(alpha.db, None, now)
+    entries = (await read_allowed_tokens(alpha.db, now))._entries(state)
+    return {entry.token.uid for entry in entries} - {"T0"}
+
+
 @pytest.fixture
 async def charger(alpha, partner, wire):
     await alpha.yard(per_kwh="0.25", **PUBLIC)
@@ -125,12 +132,6 @@ async def test_a_card_that_was_never_sent_reaches_only_a_peer_that_asked_for_it(
 
 
 async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(alpha, partner, new_partner, wire):
-    async def listed_offline():
-        now = alpha.clock.now()
-        (state,) = await charger_state.load(alpha.db, None, now)
-        entries = (await read_allowed_tokens(alpha.db, now))._entries(state)
-        return {entry.token.uid for entry in entries} - {"T0"}
-
     await alpha.yard()
     other = await new_partner("OTHER", parties=["BE*OTH EMSP"])
     contract = {"contract_id": "FR-PAR-C11200000-X"}
@@ -153,9 +154,9 @@ async def test_priority_by_contract_id_opens_a_private_site_to_that_peers_cards(
     await alpha.run("peer set", id="PARTNER", credit_limit="0")
     assert await charger.start("04A1B2C3") == "Accepted"
     assert ((await alpha.session())["priority"], partner.asked("POST", "tokens")[0].body) == ("1", None)
-    assert await listed_offline() == {"04A1B2C3", "PARTNER*04A1B2C3"}
+    assert await listed_offline(alpha) == {"04A1B2C3", "PARTNER*04A1B2C3"}
     await push_token(partner, "04A1B2C3", "NEVER", valid=False, **contract)
-    assert await listed_offline() == set()
+    assert await listed_offline(alpha) == set()
 
     level = "select current_priority::text from sessions"
     await alpha.run("priority grant", token="PARTNER*fr-par-c11200000-x", level="3")
@@ -176,3 +177,75 @@ async def test_a_remote_start_gets_the_priority_of_its_contract(alpha, partner, 
     assert await charger.authorize("PARTNER*APP1") == "Invalid"
     assert await charger.start(asked["idTag"], at=clock.stamp()) == "Accepted"
     assert ((await alpha.session())["priority"], *await last_guest(alpha)) == ("2", "FR-PAR-CAPP1", "COMMAND", "r1")
+
+
+async def test_only_a_clear_yes_or_an_emergency_grant_lets_a_card_in(alpha, partner, charger):
+    async def show(uid, *answers):
+        shown = set()
+        for answer in answers:
+            partner.answers["POST", "tokens"] = answer
+            shown.add(await charger.authorize(uid))
+        return shown
+
+    sent = await push_token(partner, "04A1B2C3", "ALLOWED_OFFLINE")
+    yes, no = {"allowed": "ALLOWED"}, {"allowed": "BLOCKED"}
+    unclear = None, "BLOCKED", {"Allowed": "BLOCKED"}, [no, no], Answer(no, code=None), Answer(code=2000, status=401)
+    odd = {"allowed": True}, {"allowed": ["ALLOWED"]}, yes | {"location": {"location_id": "2"}}
+    assert await show("04A1B2C3", *unclear, *odd, yes | {"token": sent | {"uid": "other"}}) == {"Invalid"}
+    assert await show("04A1B2C3", no | {"token": {}}) == {"Blocked"}
+    assert await show("04A1B2C3", yes, yes | {"token": {"uid": "04A1B2C3"}, "info": "Hi"}, SILENT) == {"Accepted"}
+
+    await push_token(partner, "04A1B2C4", "NEVER")
+    await alpha.run("priority grant", token="FR-PAR-C04A1B2C4", level="1")
+    await alpha.run("peer set", id="PARTNER", card_prefix=["*"])
+    assert await show("99887766", *[UNKNOWN] * 21) == {"Invalid"}  # so many guesses that no more are passed on
+    assert await show("04A1B2C4", SILENT, *unclear) == {"Accepted"}
+    assert [await show("04A1B2C4", answer) for answer in (no, SILENT)] == [{"Blocked"}, {"Invalid"}]
+
+    # Its home accepts it again, and then leaves.
+    assert (await show("04A1B2C4", yes), "04A1B2C4" in await listed_offline(alpha)) == ({"Accepted"}, True)
+    await partner.call("DELETE", "credentials", "SENDER")
+    await until(lambda: listed_offline(alpha), set())
+
+
+async def test_a_grant_holds_for_one_party_and_no_other_can_shut_its_card_out(
+    alpha, partner, new_partner, charger, clock
+):
+    async def level(uid):
+        assert await charger.start(uid, at=clock.stamp()) == "Accepted"
+        await clock.sleep(1)
+        found = await alpha.db.fetchval("select current_priority::text from sessions order by id desc")
+        await charger.stop(1000)
+        return found
+
+    hub = await new_partner("HUB", parties=["EU*HUB HUB"])
+    named, unnamed = "BE-AMB-C1", "112"
+    await push_token(hub, "0B000001", party="BE*BAD", contract_id=named)
+    await push_token(hub, "0A000001", party="BE*AMB", contract_id=named)
+    await push_token(hub, "0A000002", party="BE*AMB", contract_id=unnamed)
+    await push_token(hub, "0B000002", party="BE*BAD", contract_id=unnamed)
+    await push_token(hub, named, party="BE*BAD")
+    await push_token(hub, "0A000001", party="BE*BAD")
+    await push_token(partner, "0A000002")
+    for contract in (named, unnamed):
+        await alpha.run("priority grant", token=f"HUB*{contract}", level="1")
+    assert [await level(uid) for uid in ("0A000001", "0A000002")] == ["1", "1"]
+    assert [await level(uid) for uid in ("0B000001", "0B000002", named)] == [None] * 3
+    assert {uid.removeprefix("HUB*") for uid in await listed_offline(alpha)} == {"0A000001", "0A000002"}
+
+
+async def test_a_peer_that_names_a_residents_card_changes_nothing_for_them(alpha, partner, charger, clock):
+    await alpha.run("token add", id="04A1B2C1", driver="Ann")
+    for uid, valid in (("04A1B2C1", False), ("04A1B2C2", False), ("04A1B2C3", True)):
+        await push_token(partner, uid, valid=valid)
+    await alpha.run("peer set", id="PARTNER", credit_limit="0")
+    cards = "04A1B2C1", "04A1B2C2", "04A1B2C3"
+    assert [await charger.authorize(uid) == "Accepted" for uid in cards] == [True, False, False]
+    await alpha.run("charger set", id="CP0", free=True)
+    assert [await charger.authorize(uid) for uid in cards] == ["Accepted"] * 3
+
+    await alpha.run("charger set", id="CP0", free=False)
+    await alpha.run("site set", name="yard", public=False)
+    await push_token(partner, "VID:001A2B3C4D5E", type="OTHER")
+    assert await charger.authorize("VID:001A2B3C4D5E") == "Invalid"
+    assert "VID:001A2B3C4D5E" in await alpha.column("token unknown", "id")

@@ -155,6 +155,10 @@ async def a_failed_start_does_not_look_like_charging(host, ann, other):
     assert re.search("A car is already charging .* PARTNER: <i>", (await ann.post(CHARGE)).text)
     host.response = "REJECTED"
     assert "The charger would not start" in (await ann.post(CHARGE)).text
+    host.response, host.result = "ACCEPTED", "REJECTED"
+    with pytest.raises(Refused, match="PARTNER refuses: <i>"):
+        await host.partner.provider.run("roam start", code=FIRST, token=ANN)
+    host.response = "REJECTED"
     host.response, host.result = "ACCEPTED", None
     assert await shows(ann, "Nothing is charging")
 

@@ -49,7 +49,7 @@ def result_of(kind: CommandType, failure: Failure | CommandRefused, home: str) -
     result, code = _BY_CAUSE.get(_CAUSE_BY_ANSWER.get(failure.answer, failure.cause), ("REJECTED", None))
     if failure.answer in _UNSUPPORTED:
         result, code = "NOT_SUPPORTED", "guest-charger-lacks-command"
-    elif failure.answer not in (*_REFUSALS, *_CAUSE_BY_ANSWER) and failure.cause != "no-answer":
+    elif failure.answer not in (*_REFUSALS, *_CAUSE_BY_ANSWER):
         result, code = "FAILED", None  # such as UnlockFailed, or an OCPP error
     elif failure.cause == "offline" and kind not in ("START_SESSION", "RESERVE_NOW"):
         result = "FAILED"

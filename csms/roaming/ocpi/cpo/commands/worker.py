@@ -4,6 +4,7 @@ import asyncio
 from datetime import datetime, timedelta
 
 from csms.accounts.peers import peer_with_id
+from csms.authorization import reservations
 from csms.authorization.authorizer import Authorizer
 from csms.authorization.reservations import RESERVATIONS_CHANGED
 from csms.bus import Topic
@@ -17,17 +18,18 @@ from csms.roaming.ocpi.cpo.commands.results import CommandRefused, result_of
 from csms.roaming.ocpi.objects.commands import COMMAND_MODELS, OcpiCommandResult, TokenCommand
 from csms.roaming.ocpi.objects.types import Party
 from csms.roaming.ocpi.transport.client import CallFailed, OcpiClient
-from csms.roaming.ocpi.transport.links import Link, link_of
+from csms.roaming.ocpi.transport.links import LINKS_CHANGED, Link, link_of
 from csms.services import Services
 
 COMMAND_RECEIVED = Topic[None]("ocpi.command-received")
 TIMEOUT = timedelta(seconds=90)  # a start may take two calls to the charger
 
 _BEGIN_WITHIN = timedelta(seconds=20)  # later, the driver may have left, and the charger would start another's car
+_LATE_START = timedelta(seconds=30)  # a start in the last moment of a reservation still uses it
 _KEPT = timedelta(days=1)
 _MAX_ATTEMPTS, _MAX_BACK_OFF_SECONDS = 20, 60  # about 15 minutes
 _POSTS_AT_A_TIME = 8  # for each link
-_POLL_SECONDS, _NO_LINK_SECONDS = 15, 600  # should a message on the bus be lost
+_POLL_SECONDS, _NO_LINK_SECONDS = 15, 3600  # should a message on the bus be lost
 
 _DUE = f"""
     select * from (select *, row_number() over (partition by peer_id, result is null order by due_at, id) as place
@@ -47,7 +49,7 @@ class CommandWorker:
         self._services, self._pool, self._clock, self._client = services, services.pool, services.clock, client
         self._authorizer, self._changed = authorizer, asyncio.Event()
         self.task = PeriodicTask("commands from peers", self._work, services.clock, every_seconds=_NO_LINK_SECONDS)
-        for topic in (COMMAND_RECEIVED, RESERVATIONS_CHANGED):
+        for topic in (COMMAND_RECEIVED, RESERVATIONS_CHANGED, LINKS_CHANGED):
             services.bus.subscribe(topic, self._wake)
 
     def _wake(self, _: None) -> None:
@@ -64,6 +66,8 @@ class CommandWorker:
             while True:
                 self._changed.clear()
                 now, running = self._clock.now(), {key: task for key, task in running.items() if not task.done()}
+                for charger_id in await reservations.expire(self._pool, now - _LATE_START):  # peers must hear of it
+                    reservations.announce(self._services.bus, charger_id)
                 await self._pool.execute(_CANCELLED_BY_US, now, cancelled)
                 for row in await self._pool.fetch(_DUE, now):
                     if row["id"] not in running:

@@ -1,7 +1,7 @@
 """The tokens that peers push, and that we pull. Chargers' caches and local lists must follow them."""
 
 from csms.authorization.authorization_cache import invalidate_guests
-from csms.authorization.authorizations import expire_unused
+from csms.authorization.authorizations import expire_unused, forget_cards
 from csms.authorization.decision import PARTNER_TOKENS_CHANGED
 from csms.authorization.partner_tokens import may_be_listed
 from csms.db.pool import Connection
@@ -16,6 +16,7 @@ async def _stored(services: Services, db: Connection, link: Link, tokens: list[R
 
 
 async def _removed(services: Services, db: Connection, link: Link, tokens: list[Received[OcpiToken]]) -> bool:
+    await forget_cards(db, link.peer.id, [each.object.uid for each in tokens if each.object.type in CARD_TYPES])
     return await _follow(services, db, link, [each.object.changed(valid=False) for each in tokens])
 
 
