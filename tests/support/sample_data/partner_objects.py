@@ -24,6 +24,9 @@ def token(clock, uid, whitelist="ALWAYS", party="FR*PAR", **fields):
 async def push_token(partner, uid, *terms, **fields):
     sent = token(partner.provider.clock, uid, *terms, **fields)
     path = f"{sent['country_code']}/{sent['party_id']}/{uid}"
+    # A pull that comes later would remove a token that the list lacks.
+    listed, name = partner.lists.get("tokens", ()), ("country_code", "party_id", "uid", "type")
+    partner.lists["tokens"] = [*(each for each in listed if any(each[part] != sent[part] for part in name)), sent]
     assert (await partner.call("PUT", "tokens", "RECEIVER", path, sent, params={"type": sent["type"]})).code == 1000
     return sent
 

@@ -212,7 +212,7 @@ async def test_a_grant_holds_for_one_party_and_no_other_can_shut_its_card_out(
     alpha, partner, new_partner, charger, clock
 ):
     async def level(uid):
-        assert await charger.start(uid, at=clock.stamp()) == "Accepted"
+        assert await charger.start(uid, at=clock.stamp()) == "Accepted", uid
         await clock.sleep(1)
         found = await alpha.db.fetchval("select current_priority::text from sessions order by id desc")
         await charger.stop(1000)
