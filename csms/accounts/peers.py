@@ -19,6 +19,8 @@ _COLUMNS = f"""p.id, p.provider_id, p.protocol, {PEER_URL_SQL} as url, p.state, 
 
 # The condition that the protocol of the peer `p` carries bills only. Invoices and news of payments go by other ways.
 NO_INVOICE_MESSAGES_SQL = "(p.protocol = 'ocpi')"
+# The condition that the peer `p` is told that charging without a tariff is free, and waits for a bill all the same.
+EXPECTS_EVERY_BILL_SQL = "(p.protocol = 'ocpi')"
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csms.accounts.ledger import Payer
+from csms.accounts.peers import EXPECTS_EVERY_BILL_SQL
 from csms.billing.bills import BillEntry, book, credit_for, new_billid, to_employers
 from csms.billing.invoices.sent import issue_credit_notes, queue_for_invoicing
 from csms.billing.model import Bill
@@ -14,10 +15,14 @@ from csms.db.isolation.connections import across_owners
 from csms.db.pool import Db, Row
 from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
 from csms.sessions.flags import OF_PRICING, Flag
+from csms.tariffs.ocpi import free_of_charge
 from csms.tariffs.pricing.calculation import Unpriced
-from csms.tariffs.versions import agreed_sql, applying_sql, groups_sql, version_sql
+from csms.tariffs.pricing.rounding import rounded_cost
+from csms.tariffs.versions import USUAL_CURRENCY_SQL, agreed_sql, applying_sql, groups_sql, version_sql
 
 _AT_A_TIME = 200
+# A card that was refused, and got no energy, owes no fee.
+_TURNED_AWAY = "s.token_status <> 'accepted' and not s.began_offline and s.energy_wh = 0"
 # A bill is replaced only if one of these changes, or its payer.
 _COMPARED_FIELDS = ("userid", "start", "end", "energy_wh", "currency", "amount_excl_vat", "amount", "reverse_charge")
 
@@ -70,18 +75,25 @@ async def choose_tariffs_again(db: Db, session_ids: Sequence[int]) -> None:
 async def _bill(tx: AccountingTransaction, session_ids: Sequence[int], approving: bool) -> list[BillingChange]:
     ended = await tx.db.fetch(
         f"""select {COST_SQL}, s.userid, s.peer_id, s.driver_id, s.authorization_id, s.bill_id, s.review,
-                   s.flags as known_flags, s.approved_flags as known_approvals,
+                   s.flags as known_flags, s.approved_flags as known_approvals, {_TURNED_AWAY} as turned_away,
                    (select gross from bills where id = s.bill_id) as billed,
                    (select ocpp_id from chargers where id = s.charger_id),
                    (select authid from authorizations where id = s.authorization_id),
-                   (select timezone from sites where id = s.site_id)
+                   (select timezone from sites where id = s.site_id),
+                   (select {USUAL_CURRENCY_SQL} from peers p
+                    where id = s.peer_id and s.tariff_version_id is null and {EXPECTS_EVERY_BILL_SQL}) as free_in
             from sessions s where s.id = any($1) and s.ended_at is not null
              and (s.review is not distinct from 'void' or not s.awaits_events)
             order by s.id for no key update""",
         session_ids,
     )
-    billable = [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"])]
+    billable = [s for s in ended if s["review"] != "void" and (s["peer_id"] or s["driver_id"]) and not s["turned_away"]]
     priced = await price_sessions(tx.db, billable)
+    priced |= {
+        s["id"]: PricedSession(free_of_charge(s["free_in"]), rounded_cost([], s["free_in"]))
+        for s in billable
+        if s["free_in"]
+    }
     sessions = [s for s in ended if s["review"] == "void" or await _is_clear(tx, s, priced.get(s["id"]), approving)]
     booked = await tx.db.fetch("select * from bills where id = any($1)", [s["bill_id"] for s in sessions])
     current = {row["session_id"]: row for row in booked}

@@ -152,3 +152,9 @@ class Tariff(_OcpiObject):
     def as_json(self) -> dict[str, Any]:
         """Return it in OCPI's JSON form, as it is stored and sent."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+def free_of_charge(currency: str) -> Tariff:
+    """Return the tariff under which charging costs nothing."""
+    fee = PriceComponent(type="FLAT", price=Decimal(0), step_size=1)
+    return Tariff(currency=currency, elements=[TariffElement(price_components=[fee])])

@@ -15,6 +15,8 @@ from csms.tariffs.ocpi import Tariff
 Subject = Literal["site_id", "evse_id", "group_id", "peer_id"]  # what a tariff can be assigned to
 Standing = Literal["current", "later", "past"]  # of a version or an assignment; one that was corrected is past
 
+# For an amount of 0, where there is no tariff to name a currency.
+USUAL_CURRENCY_SQL = "coalesce((select ocpi->>'currency' from tariff_versions order by id desc limit 1), 'EUR')"
 PRICES_CHANGED = Topic[None]("prices.changed")  # a tariff, or who has which, has changed
 
 

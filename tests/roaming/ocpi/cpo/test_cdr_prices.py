@@ -23,6 +23,7 @@ from csms.tariffs.ocpi import DAYS, Tariff
 from csms.tariffs.pricing.calculation import price, totals
 from csms.tariffs.pricing.rounding import rounded_cost
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, WH, ChargingPeriod, PriceInterval, Usage, instant, micros
+from csms.tariffs.simple_tariffs import tariff_from
 
 US, BERLIN = Party("DE", "ALP"), ZoneInfo("Europe/Berlin")
 EVE_OF_WINTER_TIME, EVE_OF_SUMMER_TIME = datetime(2026, 10, 24, 19, tzinfo=UTC), datetime(2026, 3, 28, 19, tzinfo=UTC)
@@ -138,7 +139,8 @@ def bill_for(tariff, usage):
 
 
 def cdr_for(bill, usage, zone_is_known=True):
-    return with_prices(Cdr(**FACTS, **amounts_of(bill)), bill, usage, "T1", zone_is_known=zone_is_known).as_json()
+    known = {"zone_is_known": zone_is_known, "may_have_priority": bool(usage.priority)}
+    return with_prices(Cdr(**FACTS, **amounts_of(bill)), bill, usage, "T1", **known).as_json()
 
 
 def numbers_in(value):
@@ -149,7 +151,7 @@ def numbers_in(value):
 
 def test_a_partner_gets_our_total_to_the_cent():
     ways = Counter()
-    for seed in range(int(os.environ.get("CASES", "150"))):
+    for seed in [380, *range(int(os.environ.get("CASES", "120")))]:
         rng = random.Random(seed)
         tariff, usage, is_public = random_tariff(rng), random_usage(rng), rng.random() < 0.8
         bill, has_changed = bill_for(tariff, usage), rng.random() < 0.05
@@ -172,9 +174,8 @@ def test_a_partner_gets_our_total_to_the_cent():
             unheld = by_the_letter(cdr, {"elements": sent["elements"]}, zone)
             assert all(abs(a - b) <= Decimal("0.02") for a, b in zip(unheld, ours, strict=True)), seed
         published = in_ocpi_terms(BARE, tariff, may_have_priority=True, hourly=usage.hourly[:6], zone=BERLIN)
-        if not (has_steps and published.tariff_alt_text):  # a raised price may meet another step
-            promised = totals(price_cdr(Cdr(**cdr).changed(tariffs=[published.changed(id=sent["id"])]), BERLIN))
-            assert promised.net >= bill.amount_excl_vat - Decimal("0.01"), seed
+        promised = by_the_letter(cdr, published.as_json(), BERLIN)
+        assert all(most + Decimal("0.01") >= billed for most, billed in zip(promised, ours, strict=True)), seed
     assert ways["published"] > ways["held"] and ways["own"] > ways["held"] / 2
 
 
@@ -202,7 +203,43 @@ def test_neither_a_pause_nor_a_grace_time_is_billed_under_the_published_tariff()
     assert cdr["total_time_cost"] == cdr["total_parking_cost"] == {"excl_vat": 1, "incl_vat": 1.19}
     (sent,) = cdr["tariffs"]
     assert (sent["id"], sent["elements"][1].keys()) == ("T1", {"price_components"})
-    assert "after 30 min" in sent["tariff_alt_text"][0]["text"]
+    assert sent["tariff_alt_text"][0]["text"].endswith("with VAT: 7.14 EUR an hour idle after 30 min")
+
+
+def test_the_tariffs_that_flags_make_are_sent_as_they_were_published():
+    prices = {"night_per_kwh": "0.18", "start_fee": "0.5", "per_hour": "1.2", "min_price": "2", "max_price": "25"}
+    prices |= {"idle_after_minutes": 30, "hourly": True, "priority_per_kwh": ["0.1"]}
+    for seed in range(int(os.environ.get("CASES", "60"))):
+        rng = random.Random(seed)
+        flags = {name: value for name, value in prices.items() if rng.random() < 0.4}
+        if flags.get("hourly"):  # with a night price, only the most that an hour costs is published
+            flags.pop("night_per_kwh", None)
+        tariff = tariff_from({"currency": "EUR", "per_kwh": "0.4118", "vat": "19", "idle_per_hour": "6", **flags}, {})
+        usage = random_usage(rng)._replace(priority=None)
+        usage = usage._replace(hourly=[each._replace(per_kwh=round(each.per_kwh, 4)) for each in usage.hourly])
+        bill = bill_for(tariff, usage)
+        cdr, published = cdr_for(bill, usage), in_ocpi_terms(BARE, tariff, hourly=usage.hourly, zone=BERLIN).as_json()
+        if flags.get("hourly") and instant(usage.start).month == 10:
+            continue  # the hour that comes twice has one published price
+        assert cdr["tariffs"] == [published], seed
+        assert by_the_letter(cdr, published, BERLIN) == [bill.amount_excl_vat, bill.amount], seed
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        [("TIME", 6, 600, {"max_duration": 1800}), ("TIME", 5, 900, None)],
+        [("TIME", 6, 900, {"max_duration": 1800})],
+        [("TIME", 6, 900, None), ("PARKING_TIME", 0.1, 1, {"max_duration": 600})],
+    ],
+)
+@pytest.mark.parametrize("minutes", [(11, 0, 0), (1, 40, 0), (11, 40, 1)])
+def test_a_step_never_makes_a_bill_higher_than_a_raised_price_gives(elements, minutes):
+    tariff, lengths = tariff_of(*elements), zip(("charging", "paused", "parking"), minutes, strict=True)
+    periods = [ChargingPeriod(activity, length * 60 * SECOND) for activity, length in lengths if length]
+    usage = Usage(micros(EVE_OF_WINTER_TIME), BERLIN, periods)
+    bill = bill_for(tariff, usage)
+    assert by_the_letter(cdr_for(bill, usage), in_ocpi_terms(BARE, tariff).as_json(), BERLIN)[1] >= bill.amount
 
 
 def test_a_price_that_rises_with_the_duration_is_published_as_it_is():
@@ -229,6 +266,8 @@ def test_the_hour_that_comes_twice_is_published_at_its_higher_price():
         ("02:00", 0.29),
         (None, 3.2),
     ]
+    half_known = in_ocpi_terms(BARE, tariff, hourly=hourly[:2], zone=BERLIN).elements
+    assert half_known == [elements[0], elements[2]]
 
 
 @pytest.mark.parametrize("field", [{"hourly_prices": True}, {"priority_surcharges": [{"price": 1}]}, {"new": 1}])

@@ -5,7 +5,8 @@ import asyncpg
 import pytest
 
 from csms.roaming.ocpi.cpo.cdrs import maker
-from tests.support.provider import PUBLIC, Refused
+from tests.support.provider import PUBLIC, Refused, upload
+from tests.support.sample_data.bank_files import camt, transfer
 from tests.support.sample_data.partner_objects import cdr_token, push_token
 from tests.support.servers.ocpi_partner import EVERY_INTERFACE, Answer
 from tests.support.signed_records import Meter
@@ -116,6 +117,59 @@ async def test_a_cdr_that_is_refused_or_cannot_be_made_holds_up_no_other(alpha, 
     await alpha.run("session void", id=1)
     await until(lambda: len(posted(partner)), 6)
     await until(lambda: why_waiting(alpha), [])
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [Answer(code=2001, message="Duplicate session_id"), Answer(code=2000, status=409, message="Overlaps CDR 7")],
+)
+async def test_a_cdr_that_is_refused_as_another_ones_duplicate_is_not_delivered(alpha, partner, charger, answer):
+    await alpha.run("peer set", id="PARTNER", invoicing="monthly")
+    partner.answers["POST", "cdrs"] = answer
+    await push_token(partner, "A1")
+    await charge(charger, "A1", 4, 2)
+    await until(lambda: why_waiting(alpha), [("cdr", "cdr-refused")])
+
+
+async def test_charging_without_a_tariff_gets_a_free_cdr_which_a_price_replaces(alpha, partner, wire):
+    await alpha.yard(**PUBLIC)
+    await push_token(partner, "A1")
+    await charge(await wire(), "A1", 4, 2)
+    (free,) = await until(lambda: posted(partner))
+    assert (free["total_cost"], free["total_energy"]) == ({"excl_vat": 0, "incl_vat": 0}, 4)
+    assert [free["tariffs"][0]["id"], free["charging_periods"][0]["tariff_id"]] == ["FREE"] * 2
+    assert await alpha.run("invoice list") == []
+
+    await alpha.run("tariff add", name="day", currency="EUR", per_kwh="0.25", vat="20")
+    await alpha.run("session correct", id=free["session_id"], tariff="day")
+    await until(lambda: [each["total_cost"]["incl_vat"] for each in posted(partner)], [0, 0, 1.2])
+
+
+async def test_a_card_that_was_refused_and_got_nothing_pays_no_fee(alpha, partner, charger, clock):
+    await alpha.run("tariff set", name="day", start_fee="1", **{"from": "2026-01-01"})
+    await push_token(partner, "A1", valid=False)
+    await alpha.run("token block", id="T0")
+    for uid, minutes_ago in (("A1", 20), ("T0", 10)):
+        assert await charger.start(uid, at=clock.stamp(minutes_ago)) != "Accepted"
+        await charger.stop(1000, clock.stamp(minutes_ago - 1))
+    await until(alpha.billing_caught_up)
+    assert await alpha.column("bill list", "gross") == []
+
+
+async def test_the_parties_behind_a_hub_each_pay_their_part_at_the_bank(alpha, new_partner, charger, clock):
+    hub = await new_partner("HUB", parties=["NL*HUB HUB", "FR*PAR EMSP", "BE*OTH EMSP"])
+    await alpha.run("peer set", id="HUB", invoicing="monthly")
+    for n, party in enumerate(["FR*PAR", "BE*OTH"], 1):
+        await push_token(hub, f"A{n}", party=party)
+        await charge(charger, f"A{n}", 4, 5 - n)
+    await until(lambda: [each.headers["OCPI-to-party-id"] for each in hub.asked("POST", "cdrs")], ["PAR", "OTH"])
+    await alpha.run("invoice issue", peer="HUB")
+    await until(lambda: alpha.column("invoice list", "state"), ["accepted"])
+    for name, owed in (("Par SA", "1.20"), ("Oth NV", "0.00")):
+        paid = transfer("1.20", "ALPHA-000001", name=name, day=f"{clock.now():%F}")
+        await alpha.run("bank import", file=upload(camt([paid])))
+        assert await alpha.column("invoice list", "owed") == [owed]
+    assert await alpha.column("invoice list", "state") == ["paid"]
 
 
 async def test_each_party_pulls_its_own_and_what_is_not_pulled_waits(alpha, new_partner, charger, clock):

@@ -21,6 +21,8 @@ IS_CDR_SQL, CDR_ID_SQL = f"o.kind in ('{TO_MAKE}', '{TO_POST}')", "o.body->'requ
 _RARELY_SECONDS = 3600
 _UNKNOWN_RECEIVER = 4001  # a hub's status
 _HAS_IT = re.compile(r"duplicate|exists? already|already (been )?(exist|received|known|stored|processed)", re.I)
+# A "duplicate session" is the refusal of another CDR for that session, such as the one that corrects the first.
+_IS_ABOUT_MORE = re.compile(r"session|transaction|authori[sz]ation|token|tariff|period|overlap|differ|other", re.I)
 # The CDRs that wait, of the earlier bills of the same charging session as the bill $1.
 _EARLIER = f"""
     select earlier.billid, o.id, earlier.id = b.credits_id as is_credited_here,
@@ -60,7 +62,8 @@ async def _refusal(client: OcpiClient, link: Link, url: str, cdr: dict[str, Any]
     except CallFailed as failure:
         if not (failure.is_about_content or failure.ocpi_status == _UNKNOWN_RECEIVER):
             raise
-        has_it = failure.status == HTTPStatus.CONFLICT or _HAS_IT.search(str(failure.message.values.get("said")))
+        said = str(failure.message.values.get("said"))
+        has_it = (failure.status == HTTPStatus.CONFLICT or _HAS_IT.search(said)) and not _IS_ABOUT_MORE.search(said)
         return None if has_it else failure.message
     return None
 

@@ -12,7 +12,7 @@ from csms.roaming.ocpi.cpo.cdrs.sender import LOCK_SQL
 from csms.roaming.ocpi.cpo.cdrs.signed import signed_data
 from csms.roaming.ocpi.cpo.locations.places import place_of
 from csms.roaming.ocpi.cpo.sessions.ids import SESSION_ID_SQL
-from csms.roaming.ocpi.cpo.tariffs.offers import usual_id
+from csms.roaming.ocpi.cpo.tariffs.offers import guests_may_pay_for_priority, usual_id
 from csms.roaming.ocpi.cpo.tokens.guests import guest_of
 from csms.roaming.ocpi.objects.cdrs import Cdr
 from csms.roaming.ocpi.objects.types import OcpiPrice
@@ -77,7 +77,8 @@ async def _charge(db: Db, bill: Bill, row: Row, now: datetime) -> Cdr:
         }
     )
     usage = (await load_usages(db, [session_id]))[session_id] if row["is_current"] else None
-    return with_prices(cdr, bill, usage, usual_id(row["tariff_version_id"]), zone_is_known=place.location.publish)
+    known = {"zone_is_known": place.location.publish, "may_have_priority": await guests_may_pay_for_priority(db, now)}
+    return with_prices(cdr, bill, usage, usual_id(row["tariff_version_id"]), **known)
 
 
 def _credit(bill: Bill, row: Row) -> Cdr:

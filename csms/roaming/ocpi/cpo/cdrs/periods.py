@@ -13,13 +13,11 @@ from csms.roaming.ocpi.cpo.tariffs.offers import usual_id
 from csms.roaming.ocpi.cpo.tariffs.terms import PLACES
 from csms.roaming.ocpi.objects.cdrs import CdrDimension, CdrPeriod
 from csms.sessions.cost.session_costs import load_usages
-from csms.tariffs.ocpi import Dimension, PriceComponent, Tariff
+from csms.tariffs.ocpi import Dimension, PriceComponent, Tariff, free_of_charge
 from csms.tariffs.pricing.calculation import Unpriced, hourly_price, surcharge
 from csms.tariffs.pricing.slices import Slice, slices
 from csms.tariffs.pricing.usage import HOUR, KWH, SECOND, Exact, Usage, instant
 from csms.tariffs.versions import load_versions
-
-_FREE = {"currency": "EUR", "elements": [{"price_components": [{"type": "FLAT", "price": 0, "step_size": 1}]}]}
 
 
 class SamePrices(NamedTuple):
@@ -126,7 +124,7 @@ async def charging_periods(db: Db, session_ids: list[int]) -> dict[int, list[Cdr
     tariffs, usages = await load_versions(db, (key for _, key in rows)), await load_usages(db, session_ids)
     found = {}
     for session_id, version_id in rows:
-        tariff = tariffs.get(version_id) or Tariff.model_validate(_FREE)
+        tariff = tariffs.get(version_id) or free_of_charge("EUR")
         try:
             runs = by_price(tariff, usages[session_id])
         except Unpriced:  # an hourly price is yet to come

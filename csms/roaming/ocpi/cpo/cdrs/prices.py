@@ -4,6 +4,7 @@ The published tariff is used if it gives that total. Otherwise the CDR gets a ta
 period cost. It goes by the time since the start, so it needs no time zone.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -54,7 +55,9 @@ def amounts_of(bill: Bill) -> dict[str, object]:
     return fields | {"charging_periods": [CdrPeriod(start_date_time=start, dimensions=dimensions)]}
 
 
-def with_prices(cdr: Cdr, bill: Bill, usage: Usage | None, published_id: str, *, zone_is_known: bool) -> Cdr:
+def with_prices(
+    cdr: Cdr, bill: Bill, usage: Usage | None, published_id: str, *, zone_is_known: bool, may_have_priority: bool
+) -> Cdr:
     """Complete a CDR that has the `amounts_of` its bill. `usage` is ignored unless it still explains that bill."""
     tariff, own = Tariff.model_validate(bill.tariff), bare_tariff(cdr.party, cdr.id, cdr.currency, cdr.last_updated)
     if usage is None or not _explains(usage, tariff, bill):
@@ -66,13 +69,13 @@ def with_prices(cdr: Cdr, bill: Bill, usage: Usage | None, published_id: str, *,
     def under(terms: OcpiTariff) -> Cdr:
         return cdr.changed(tariffs=[terms], charging_periods=as_periods(tariff, runs, terms.id))
 
-    is_steady = not (tariff.hourly_prices or tariff.priority_surcharges)  # else what is published changes by itself
-    if is_steady and (zone_is_known or not depends_on_the_clock(tariff)):
-        usual = under(in_ocpi_terms(own.changed(id=published_id), tariff))
-        if _gives_total(usual, bill, usage.zone):
-            return usual
+    if zone_is_known or not depends_on_the_clock(tariff):
+        bare = own.changed(id=published_id)
+        usual = in_ocpi_terms(bare, tariff, may_have_priority=may_have_priority, hourly=usage.hourly, zone=usage.zone)
+        if (found := _giving_total(under(usual), bill, usage.zone)) and not _hides_higher(found, bill, usage.zone):
+            return found
     itemized = under(own.changed(elements=[*_itemized(runs)] or [FREE_OF_CHARGE], **price_limits(tariff)))
-    return itemized if _gives_total(itemized, bill, usage.zone) else _held_to_total(itemized)
+    return _giving_total(itemized, bill, usage.zone) or _held_to_total(itemized)
 
 
 def _explains(usage: Usage, tariff: Tariff, bill: Bill) -> bool:
@@ -87,18 +90,52 @@ def _explains(usage: Usage, tariff: Tariff, bill: Bill) -> bool:
     return is_same_time and is_same_energy and (cost.net, cost.gross) == (bill.amount_excl_vat, bill.amount)
 
 
-def _gives_total(cdr: Cdr, bill: Bill, zone: tzinfo) -> bool:
-    """Say whether a peer gets our total, whether it takes the hours as they stand or to the nearest second."""
-    try:
-        found = [totals(price_cdr(cdr, zone, exact_hours=exact)) for exact in (True, False)]
-    except Unpriced:
-        return False
-    sums: list[Sequence[Fraction | Decimal]] = [*found]
+def _giving_total(cdr: Cdr, bill: Bill, zone: tzinfo) -> Cdr | None:
+    """Return the CDR if a peer gets our total from it, perhaps with a time that is rounded the other way."""
+    with contextlib.suppress(Unpriced):
+        if not (miss := max(_misses(cdr, bill, zone))):
+            return cdr
+        if _is_rounding(miss, cdr.currency):
+            return next((other for other in _with_other_times(cdr, bill) if not any(_misses(other, bill, zone))), None)
+    return None
+
+
+def _hides_higher(cdr: Cdr, bill: Bill, zone: tzinfo) -> bool:
+    """Say whether only the least price makes the totals agree. A peer who reads the prices otherwise could pass it."""
+    ours = sum(line.amount_excl_vat for line in bill.lines or () if line.type == "MIN_PRICE")
+    theirs = sum(line.net for line in price_cdr(cdr, zone) if line.type == "MIN_PRICE") if ours else 0
+    return not _is_rounding(Fraction(ours) - theirs, cdr.currency)
+
+
+def _is_rounding(difference: Fraction | Decimal, currency: str) -> bool:
+    """Say whether a difference rounds to one cent at most, or whatever the smallest unit is."""
+    return not round_money(difference / 3, currency)
+
+
+def _misses(cdr: Cdr, bill: Bill, zone: tzinfo) -> Iterator[Decimal]:
+    """Yield how far a peer's totals are from ours, whether it takes the hours as they stand or in whole seconds."""
+    sums: list[Sequence[Fraction | Decimal]] = [totals(price_cdr(cdr, zone, exact_hours=e)) for e in (True, False)]
     if limited := [line.type.lower() for line in bill.lines or () if line.type in ("MIN_PRICE", "MAX_PRICE")]:
         # Peers differ on the VAT of an amount that is raised or cut, unless it is the limit's own.
         limits = [getattr(tariff, limited[-1]) for tariff in cdr.tariffs or ()]
         sums += [(limit.excl_vat, limit.incl_vat) for limit in limits if limit]
-    return all([round_money(n, cdr.currency) for n in each] == [bill.amount_excl_vat, bill.amount] for each in sums)
+    for net, gross in sums:
+        yield abs(round_money(net, cdr.currency) - bill.amount_excl_vat)
+        yield abs(round_money(gross, cdr.currency) - bill.amount)
+
+
+def _with_other_times(cdr: Cdr, bill: Bill) -> Iterator[Cdr]:
+    """Yield the CDR with the last time of a billed kind about a second longer or shorter at most."""
+    periods, billed = cdr.charging_periods, {line.type for line in bill.lines or ()} & {"TIME", "PARKING_TIME"}
+    last = {
+        each.type: (n, each) for n, period in enumerate(periods) for each in period.dimensions if each.type in billed
+    }
+    for units, (n, time) in itertools.product((1, -1, 2, -2, 3, -3), last.values()):
+        if (volume := time.volume + Decimal(units).scaleb(-PLACES)) > 0:
+            dimensions = [each.changed(volume=volume) if each is time else each for each in periods[n].dimensions]
+            yield cdr.changed(
+                charging_periods=[*periods[:n], periods[n].changed(dimensions=dimensions), *periods[n + 1 :]]
+            )
 
 
 def _itemized(runs: Sequence[SamePrices]) -> Iterator[OcpiTariffElement]:

@@ -12,7 +12,6 @@ from csms.events.log import EVENTS_APPENDED
 from csms.roaming.ocpi.cpo.cdrs.periods import charging_periods
 from csms.roaming.ocpi.cpo.locations.places import Place, place_of
 from csms.roaming.ocpi.cpo.sessions.ids import SESSION_ID_SQL, WAS_LET_IN_SQL, reservation_session_id
-from csms.roaming.ocpi.cpo.tariffs.publisher import USUAL_CURRENCY_SQL
 from csms.roaming.ocpi.cpo.tokens.guests import OcpiGuest, guest_of
 from csms.roaming.ocpi.objects.sessions import OcpiSession, SessionStatus
 from csms.roaming.ocpi.objects.types import OcpiPrice, Party
@@ -21,7 +20,7 @@ from csms.services import Services
 from csms.sessions.cost.session_costs import COST_SQL, PricedSession, price_sessions
 from csms.sessions.energy.readings import energy_so_far
 from csms.sessions.flags import HELD_SQL
-from csms.tariffs.versions import tariff_at_charger
+from csms.tariffs.versions import USUAL_CURRENCY_SQL, tariff_at_charger
 
 _BATCH = 50
 _REST_TO_WORK = 4  # so that many running guests take a fifth of our time at most

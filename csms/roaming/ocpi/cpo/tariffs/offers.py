@@ -64,6 +64,13 @@ async def offers_to(db: Db, peer_id: int, now: datetime) -> Offers:
     return Offers(ids, at_evse)
 
 
+async def guests_may_pay_for_priority(db: Db, now: datetime) -> bool:
+    """Say whether a paid level is granted that may be a guest's, since it names no token of ours."""
+    query = """select from grants where token_id is null and revoked_at is null and coalesce(valid_until > $1, true)
+                                    and (level::text like '6.%' or weekly_windows::text ~ '= *6\\.') limit 1"""
+    return bool(await db.fetch(query, now))
+
+
 async def tariff_ids(db: Db, peer_id: int, now: datetime) -> dict[int, list[str]]:
     """Return the `tariff_ids` that a peer is given for the connectors of each EVSE at a public site, by its id."""
     ids, at_evse = await offers_to(db, peer_id, now)

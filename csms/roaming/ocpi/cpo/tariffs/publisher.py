@@ -4,25 +4,20 @@ from datetime import datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from csms.authorization.decision import ACCESS_CHANGED
 from csms.db.pool import Db
 from csms.fleet.topics import FLEET_CHANGED
-from csms.roaming.ocpi.cpo.tariffs.offers import offers_to
+from csms.roaming.ocpi.cpo.tariffs.offers import guests_may_pay_for_priority, offers_to
 from csms.roaming.ocpi.cpo.tariffs.terms import bare_tariff, in_ocpi_terms
 from csms.roaming.ocpi.objects.tariffs import OcpiTariff
 from csms.roaming.ocpi.sync import Outgoing, publish, withdraw_others
 from csms.roaming.ocpi.transport.links import Link, registered_links
 from csms.services import Services
 from csms.tariffs.pricing.usage import PriceInterval, micros
-from csms.tariffs.versions import PRICES_CHANGED, load_versions
+from csms.tariffs.versions import PRICES_CHANGED, USUAL_CURRENCY_SQL, load_versions
 
 _DAYS_BACK, _DAYS_AHEAD = 1, 3  # for hourly prices
-# A grant that names no token of ours may be a guest's.
-USUAL_CURRENCY_SQL = "coalesce((select ocpi->>'currency' from tariff_versions order by id desc limit 1), 'EUR')"
-_TERMS = f"""select reverse_charge, exists (
-                select from grants where token_id is null and revoked_at is null and coalesce(valid_until > $2, true)
-                                     and (level::text like '6.%' or weekly_windows::text ~ '= *6\\.')),
-                   {USUAL_CURRENCY_SQL}
-            from peers where id = $1"""
+_TERMS = f"select reverse_charge, {USUAL_CURRENCY_SQL} from peers where id = $1"
 
 
 async def _refresh(services: Services, _changes: list[Any] | None) -> None:
@@ -31,13 +26,14 @@ async def _refresh(services: Services, _changes: list[Any] | None) -> None:
         await withdraw_others(services, TARIFFS, await publish(services, TARIFFS, tariffs, link.peer.id), link.peer.id)
 
 
-TARIFFS = Outgoing("tariffs", _refresh, topics=[PRICES_CHANGED, FLEET_CHANGED], every_seconds=60)
+TARIFFS = Outgoing("tariffs", _refresh, topics=[PRICES_CHANGED, ACCESS_CHANGED, FLEET_CHANGED], every_seconds=60)
 
 
 async def _tariffs_for(db: Db, link: Link, now: datetime) -> list[OcpiTariff]:
     ids = (await offers_to(db, link.peer.id, now)).ids
     versions = await load_versions(db, (offer.version_id for offer in ids))
-    ((reverse_charge, may_have_priority, usual_currency),) = await db.fetch(_TERMS, link.peer.id, now)
+    ((reverse_charge, usual_currency),) = await db.fetch(_TERMS, link.peer.id)
+    may_have_priority = await guests_may_pay_for_priority(db, now)
     found = []
     for offer, tariff_id in ids.items():
         tariff = versions.get(offer.version_id or 0)

@@ -42,9 +42,11 @@ def in_ocpi_terms(
         elements = _with_hourly_prices(elements, hourly, zone, tariff.currency)
     if tariff.priority_surcharges and may_have_priority:
         elements = _with_surcharge(elements, tariff)
+    if elements != tariff.elements:
+        elements = _with_steps_as_fee(elements, tariff)
     notes = None
     if not is_exact or tariff.hourly_prices or (tariff.priority_surcharges and may_have_priority):
-        notes = [OcpiDisplayText(language="en", text=_note(tariff))]
+        notes = [OcpiDisplayText(language="en", text=_note(tariff, elements))]
     return bare.changed(elements=[*map(_element, elements)], tariff_alt_text=notes, **price_limits(tariff))
 
 
@@ -62,8 +64,11 @@ def price_limits(tariff: Tariff) -> dict[str, OcpiPrice | None]:
     return limits
 
 
-def _note(tariff: Tariff) -> str:
-    note = str(Message("ocpi-tariff-may-be-less", prices=price_list(tariff)))
+def _note(tariff: Tariff, published: Sequence[TariffElement]) -> str:
+    """Say the prices that are not published as they are. OCPI forbids repeating the others."""
+    inexact = [e for e in tariff.elements if e not in published or (e.restrictions or _ALWAYS).min_idle_duration]
+    rest = {"elements": inexact or tariff.elements, "min_price": None, "max_price": None}
+    note = str(Message("ocpi-tariff-may-be-less", prices=price_list(tariff.model_copy(update=rest))))
     return note if len(note) <= _MAX_TEXT else note[: _MAX_TEXT - 1].rpartition(";")[0] + "…"
 
 
@@ -147,13 +152,19 @@ def _with_hourly_prices(
 
 
 def _by_the_clock(hourly: Sequence[PriceInterval], zone: tzinfo) -> Iterator[tuple[TariffRestrictions, Decimal]]:
-    """Yield the local times of each price. The hour that comes twice in autumn gets the higher of its prices."""
+    """Yield the local times of each price. The hour that comes twice in autumn needs both, and gets the higher."""
     quarter = timedelta(minutes=15)
+    known = {
+        instant(each.start) + n * quarter: each.per_kwh
+        for each in hourly
+        for n in range((instant(each.end) - instant(each.start)) // quarter)
+    }
     prices: dict[datetime, Decimal] = {}
-    for each in hourly:
-        for n in range((instant(each.end) - instant(each.start)) // quarter):
-            local = (instant(each.start) + n * quarter).astimezone(zone).replace(tzinfo=None)
-            prices[local] = max(each.per_kwh, prices.get(local, each.per_kwh))
+    for at in known:
+        local = at.astimezone(zone)
+        both = {local.replace(fold=fold).astimezone(UTC) for fold in (0, 1)}
+        if both <= known.keys():
+            prices[local.replace(tzinfo=None)] = max(known[each] for each in both)
 
     def run(numbered: tuple[int, datetime]) -> tuple[date, datetime, Decimal]:
         n, local = numbered
@@ -179,6 +190,36 @@ def _with_surcharge(elements: Sequence[TariffElement], tariff: Tariff) -> list[T
         for each in elements
     ]
     return found if tariff.energy else [*found, TariffElement(price_components=[extra])]
+
+
+def _with_steps_as_fee(raised: list[TariffElement], tariff: Tariff) -> list[TariffElement]:
+    """Add to the start fee the most that rounding up to a step can cost, where a peer might round up less than we do.
+
+    It may where steps differ, or where it counts some time or energy that we leave free.
+    """
+
+    def of_type(kind: str, elements: Sequence[TariffElement], *, always: bool = False) -> list[PriceComponent]:
+        rules = ((each, each.restrictions or _ALWAYS) for each in elements)
+        counted = (each for each, rule in rules if not rule.reservation and (rule == _ALWAYS or not always))
+        return [component for each in counted for component in each.price_components if component.type == kind]
+
+    def is_counted_alike(kind: str) -> bool:
+        return bool(of_type(kind, tariff.elements, always=True)) or not of_type(kind, tariff.elements)
+
+    fees = []
+    for kind, in_unit in (("ENERGY", 1000), ("TIME", 3600), ("PARKING_TIME", 3600)):
+        steps = {each.step_size or 1 for each in of_type(kind, tariff.elements)}
+        # Time is rounded only if no parking is billed.
+        is_alike = len(steps) == 1 and is_counted_alike(kind) and (kind != "TIME" or is_counted_alike("PARKING_TIME"))
+        if steps - {1} and not is_alike:
+            most = _dearest(of_type(kind, raised))
+            fees.append(most.model_copy(update={"price": most.price * max(steps) / in_unit}))
+    if not fees:
+        return raised
+    start_fees = of_type("FLAT", raised)
+    price = sum(each.price for each in fees) + max((each.price for each in start_fees), default=0)
+    fee = _dearest(fees + start_fees).model_copy(update={"type": "FLAT", "price": price, "step_size": 1})
+    return [TariffElement(price_components=[fee]), *raised]
 
 
 def _element(element: TariffElement) -> OcpiTariffElement:
