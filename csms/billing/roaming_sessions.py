@@ -12,6 +12,9 @@ from csms.operations.declare import Output
 REFUSED_SQL = "coalesce(t.state = 'blocked' or t.valid_until <= $1, false)"
 # The condition that the host reports on the authorization `a`, in the row `c` of `away_charges`.
 REPORTS_ON_SQL = "c.reported and (c.peer_id, c.authid) = (a.peer_id, a.authid)"
+# The condition that the host reports a row of `away_charges` as charging at the time $2.
+STILL_CHARGING_SQL = """reported and progress = 'charging' and stop_state is distinct from 'accepted'
+    and heard_at > $2::timestamptz - interval '1 day'"""
 # The condition that the reported charge `c` may be going on at the time $1, although its token `t` is refused.
 UNSTOPPED_SQL = f"""c.reported and c.heard_at > $1::timestamptz - interval '3 days' and {REFUSED_SQL}
     and c.stop_state is distinct from 'accepted' and not exists (

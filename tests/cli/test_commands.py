@@ -237,3 +237,7 @@ async def test_an_empty_value_removes_a_number_a_choice_and_a_list(alpha, cli):
     await cli("site set yard --limit-amps '' --policy '' --weekly '' --anyway")
     site = await alpha.run("site show", name="yard")
     assert (site["limit_amps"], site["policy"], site["weekly"]) == (None, "fair", [])
+
+
+def test_a_position_keeps_all_its_digits():
+    assert render({"longitude": 13.40495, "kw": 13.400001}).split() == ["longitude", "13.40495", "kw", "13.4"]

@@ -66,7 +66,7 @@ def cell(name: str, value: object) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):  # people need no more digits than these
+    if isinstance(value, float) and name not in ("latitude", "longitude"):  # people need no more digits than these
         return str(round(value, 4) if abs(value) >= 1 else float(f"{value:.4g}"))
     if name == "repairs" and isinstance(value, list):
         return ", ".join(repair["kind"] for repair in value)

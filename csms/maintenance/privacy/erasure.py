@@ -12,6 +12,7 @@ from csms.authorization.decision import ACCESS_CHANGED
 from csms.authorization.tokens.local import tokens_held_by
 from csms.billing.bank.booking import NAMES_DRIVER_SQL
 from csms.billing.peer_bills.originals import erase_originals
+from csms.billing.roaming_sessions import STILL_CHARGING_SQL
 from csms.billing.transaction import accounting_for
 from csms.billing.views import CHARGED_BY_SQL
 from csms.common.errors import Conflict
@@ -36,8 +37,7 @@ _DELETE_PEERS_REPORTS = """delete from ocpi_received r using away_charges a
     where a.driver_id = $1 and r.module = 'sessions' and r.peer_id = a.peer_id
       and (r.party, r.key) = (left(a.reference, 6), upper(substr(a.reference, 8)))"""
 # Erasing it would leave us no way to stop it.
-_CHARGING_AT_PEER = """select true from away_charges where driver_id = $1 and reported and progress = 'charging'
-                       and stop_state is distinct from 'accepted' and heard_at > $2::timestamptz - interval '1 day'"""
+_CHARGING_AT_PEER = f"select true from away_charges where driver_id = $1 and {STILL_CHARGING_SQL}"
 _INVOICES_KEPT = """select count(*) from (
     select id from invoices where driver_id = $1
     union select invoice_id from invoice_bills join bills b on b.id = bill_id where charged_by_id = $1) kept"""

@@ -38,7 +38,7 @@ class PeerLocation(Output):
     "GET /peers/{id}/locations",
     Role.VIEWER,
     example="BETA --search Utrecht",
-    columns=["party", "location", "name", "address", "city", "public", "connectors", "available", "updated_at"],
+    columns=["party", "location", "name", "address", "city", "public", "connectors", "available", "evse_ids"],
 )
 async def list_peer_locations(ctx: Context, query: PeerLocationQuery) -> list[PeerLocation]:
     """List where an OCPI peer has chargers. Search by name, address or EVSE id."""

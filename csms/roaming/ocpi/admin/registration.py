@@ -7,6 +7,7 @@ from typing import Annotated, cast
 from pydantic import AfterValidator, Field, SecretStr
 
 from csms.accounts.peers import Peer, find_peer, peer_with_id, peers_named
+from csms.billing.roaming_sessions import STILL_CHARGING_SQL
 from csms.common.errors import BadValue, Conflict, Unavailable
 from csms.common.messages import Message
 from csms.db.pool import transaction, unless_in_use
@@ -88,10 +89,11 @@ async def unregister(ctx: Context, given: Unregistering) -> PeerView:
     require_protocol(peer := await find_peer(ctx.db, given.id), "ocpi")
     if not (link := await link_of(ctx.db, peer)).registered:
         raise Conflict("peer-not-registered", peer=peer.provider_id)
-    unfinished = """select exists (select from sessions where peer_id = $1 and ended_at is null)
-                        or exists (select from bills_to_invoice where peer_id = $1)
-                        or exists (select from outbox where body->>'peer_id' = $1::text)"""
-    if not given.anyway and await ctx.db.fetchval(unfinished, peer.id):
+    unfinished = f"""select exists (select from sessions where peer_id = $1 and ended_at is null)
+                         or exists (select from away_charges where peer_id = $1 and {STILL_CHARGING_SQL})
+                         or exists (select from bills_to_invoice where peer_id = $1)
+                         or exists (select from outbox where body->>'peer_id' = $1::text)"""
+    if not given.anyway and await ctx.db.fetchval(unfinished, peer.id, ctx.now):
         raise Conflict("ocpi-bills-to-come", peer=peer.provider_id)
     try:
         await _registration(ctx, peer).unregister(link, anyway=given.anyway)

@@ -77,6 +77,8 @@ async def test_a_driver_finds_starts_follows_and_stops_a_charger(alpha, host, dr
     assert picked(await alpha.run("driver charges", name="Ann"), "state", "energy_wh") == [("active", 7250)]
     with pytest.raises(Refused, match="is charging"):
         await alpha.run("driver erase", name="Ann")
+    with pytest.raises(Refused, match="is charging"):
+        await alpha.run("peer unregister", id="PARTNER")
 
     charge = await newest_id(ann)
     assert SECOND not in await home(bob)
