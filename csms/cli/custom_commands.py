@@ -246,6 +246,7 @@ CUSTOM_COMMANDS = {
     **dict.fromkeys(
         (
             "charger print",
+            "invoice cdr",
             "invoice page",
             "invoice pack",
             "month print",
