@@ -90,6 +90,7 @@ def test_each_type_of_alert_has_a_name_for_digests():
     names = {each: each.replace("-", " ") for each in AlertType} | {
         AlertType.BUILDING_OVERLOAD: "building over its fuse",
         AlertType.CAP_INPUT_FAILS: "no signal from the grid operator",
+        AlertType.CDR_WAITS: "CDR not delivered",
         AlertType.PDF_FAILS: "invoice PDF fails",
         AlertType.SIGNATURES: "signed readings in doubt",
     }
