@@ -147,6 +147,7 @@ async def test_only_a_guests_own_party_starts_follows_stops_and_unlocks(
     await alpha.run("session void", id=1)
     await until(lambda: home.sessions("status", "total_cost"), [("INVALID", None)], seconds=90)
     await alpha.run("peer suspend", id="PARTNER")
+    assert await home.sessions("id") == [("1",)]
     assert await home.start(1) == "rejected"
     await alpha.run("peer resume", id="PARTNER")
     await alpha.run("site set", name="yard", public=False)

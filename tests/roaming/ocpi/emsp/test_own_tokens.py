@@ -1,6 +1,7 @@
 import re
 
 from csms.accounts.peers import find_peer
+from csms.roaming.ocpi.emsp.tokens import publishing
 from csms.roaming.ocpi.emsp.tokens.identity import own_token, own_userid, was_whitelisted
 from csms.roaming.ocpi.transport.links import link_of
 from tests.support.waiting import until
@@ -99,3 +100,21 @@ async def test_real_time_authorization_tells_nothing_of_secrets(alpha, partner, 
     await alpha.run("driver erase", name="Flat 2")
     kept = "select count(*) from (select card from published_cards union select lower(key) from ocpi_published) cards"
     assert await alpha.db.fetchval(f"{kept} where card = 'broke'") == 0
+
+
+async def test_a_block_overtakes_a_long_first_publishing(alpha, new_partner, monkeypatch):
+    cards, order, publish = [f"CARD{n}" for n in range(6)], [], publishing._publish
+
+    async def watched(services, us, special, changed, now):
+        await publish(services, us, special, changed, now)
+        order.extend(row["card"].upper() for row in changed)
+        if len(order) == 1:
+            await alpha.run("token block", id=order[0])
+
+    for name, value in {"_publish": watched, "BATCH": 1, "_LEAST_PER_SEARCH": 2, "_PER_SEARCH": 4}.items():
+        monkeypatch.setattr(publishing, name, value)
+    for card in cards:
+        await alpha.run("token add", id=card)
+    tokens = (await (await new_partner()).call("GET", "tokens", "SENDER")).data
+    assert {each["uid"]: each["valid"] for each in tokens} == {card: card != order[0] for card in cards}
+    assert order[2] == order[0]
