@@ -149,6 +149,7 @@ class LocalLists:
                 self._due[charger.id] = -math.inf
             elif charger.id not in self._due:
                 memory.recheck = Recheck.NONE
+            del tokens  # they may be read again for the next charger
             if not count % _BATCH_SIZE:
                 await asyncio.sleep(0)
         if changes == self._change_count:
@@ -157,9 +158,9 @@ class LocalLists:
     async def _tokens_for(self, charger: OfflineCharger) -> AllowedTokens:
         """Return the current tokens, with this charger's list worked out. A thread does that, since it may be long."""
         async with self._reading:
-            tokens = self._tokens
-            if tokens is None or self._monotonic() >= self._tokens_expire:
-                tokens = await self._read_tokens()
+            if self._monotonic() >= self._tokens_expire:
+                self._tokens = None  # first, so that two sets of all tokens are not in memory at once
+            tokens = self._tokens or await self._read_tokens()
             if charger.keeps_list and not charger.lacks_list and not tokens.has_list_for(charger):
                 await asyncio.to_thread(tokens.list_for, charger)
             return tokens
