@@ -34,7 +34,8 @@ class InvoicedSession(NamedTuple):
     connector: int | None = None
     peer: str | None = None  # whose charger it was
     driver: str | None = None  # who charged, if that is not the buyer
-    billid: str | None = None  # for a peer, which knows the bill by it
+    billid: str | None = None  # for a peer's program, which knows the bill by it
+    is_cdr: bool = False  # the peer gets no invoice by its protocol, so a person there compares the ids
     is_credit: bool = False
     reverse_charge: bool = False
 

@@ -18,6 +18,7 @@ _MEASURED_UNITS = "kWh", "h"
 _INVOICE = f"""
     select i.*, {INVOICED_MONTH_SQL} as for_month, coalesce(i.parties->>'timezone', provider_zone()) as zone,
            (select kind = 'visitors' from drivers where id = i.driver_id) as to_visitor,
+           exists (select from ocpi_links where peer_id = i.peer_id) as of_cdrs,
            array(select distinct earlier.invoiceid from invoice_bills own join bills c on c.id = own.bill_id
                  join invoice_bills credited on credited.bill_id = c.credits_id and credited.invoice_id <> i.id
                  join invoices earlier on earlier.id = credited.invoice_id where own.invoice_id = i.id
@@ -37,7 +38,9 @@ async def invoice_content(db: Db, invoice_id: int) -> InvoiceContent:
     reverse_charge = any(bill["reverse_charge"] for bill in bills)
     seller, buyer = await complete_parties(db, invoice, has_vat=has_vat, reverse_charge=reverse_charge)
     bills = sorted(bills, key=lambda bill: (bill["charged_by"] or "", bill["started_at"], bill["id"]))
-    sessions = [_session(bill, zone, to_peer=invoice["peer_id"] is not None) for bill in bills]
+    sessions = [
+        _session(bill, zone, to_peer=invoice["peer_id"] is not None, is_cdr=invoice["of_cdrs"]) for bill in bills
+    ]
     owed = 0 if to_visitor else invoice["owed_at_issue"]
     is_monthly = invoice["driver_id"] and not (to_visitor and sessions)
     return InvoiceContent(
@@ -71,7 +74,7 @@ def _period(sessions: Sequence[InvoicedSession], month: date | None) -> tuple[da
     return min(days), max(days)
 
 
-def _session(bill: Row, zone: ZoneInfo, *, to_peer: bool) -> InvoicedSession:
+def _session(bill: Row, zone: ZoneInfo, *, to_peer: bool, is_cdr: bool) -> InvoicedSession:
     zone = ZoneInfo(bill["timezone"]) if bill["timezone"] else zone
     return InvoicedSession(
         started_at=bill["started_at"].astimezone(zone),
@@ -83,6 +86,7 @@ def _session(bill: Row, zone: ZoneInfo, *, to_peer: bool) -> InvoicedSession:
         peer=bill["peer_name"] if bill["peer"] and not to_peer else None,
         driver=bill["charged_by"],
         billid=bill["billid"] if to_peer else None,
+        is_cdr=is_cdr,
         is_credit=bill["credits"] is not None,
         reverse_charge=bool(bill["reverse_charge"]),
     )

@@ -81,7 +81,7 @@ def session_heading(session: InvoicedSession, language: Language) -> str:
         place,
         not has_energy_line and _kwh(session.energy_wh, language),
         session.driver,
-        session.billid,
+        session.is_cdr and session.billid,
         session.is_credit and _("Cancels an earlier bill"),
     ]
     return " · ".join(part for part in parts if part)

@@ -87,7 +87,8 @@ async def test_each_role_gets_the_pages_and_forms_of_its_operations_and_no_other
     needs |= {"/drivers/{key}/export": "admin", "/sessions/{key}/signed": "operator", "/debits/{key}/file": "finance"}
     needs |= {"/months/{month}": "viewer"} | dict.fromkeys(AFTER_CLOSING, "finance")
     needs |= {"/chargers/{key}/service": "viewer", "/chargers/{key}/log": "operator", "/firmware/install": "operator"}
-    needs |= dict.fromkeys(ONLY_FOR_OCPI, "operator")
+    needs |= dict.fromkeys([*ONLY_FOR_OCPI, "/peers/{key}/tokens"], "operator")
+    needs |= {"/bills/{key}/cdr": ROLES["bill cdr"], "/invoices/{key}/cdr": ROLES["invoice cdr"]}
     routes = [route for route in ROUTES if route.audience is Audience.OPERATOR and route.method == "GET"]
     changing = [o for o in OPERATIONS if o.changes_state and not o.takes_stream]
     for role in ("admin", "operator", "finance", "viewer"):
