@@ -69,7 +69,9 @@ async def _tokens(ctx: PageRequest) -> web.Response:
         return [link_to(ctx, "priority grant", token=f"{peer.id}*{row['contract_id']}")]
 
     query, operation = ctx.request.query, ctx.operations["peer tokens"]
-    peer = await ctx.run("peer show", id=ctx.request.match_info.get("key") or query.get("id", ""))
+    if not (peer_id := ctx.request.match_info.get("key") or query.get("id")):
+        return ctx.redirect("/peers")
+    peer = await ctx.run("peer show", id=peer_id)
     asked = {"search": query["search"]} if query.get("search") else {}
     found = await ctx.run(operation, id=peer.id, limit=_TOKENS_SHOWN, cursor=query.get("cursor") or None, **asked)
     shown = {"rows": as_data(found), "columns": operation.columns, "next": found.next, "asked": asked}

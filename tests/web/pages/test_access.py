@@ -17,9 +17,9 @@ ROLES = {operation.command: operation.role for operation in OPERATIONS}
 KEYS = {"sites": "yard", "chargers": "CP0", "drivers": "Driver%200", "cards": "T0", "tariffs": "day", "peers": "GAMMA"}
 KEYS |= {"users": "admin"}
 LEAD_ELSEWHERE = ("/do/meter.test", "/", "/do/invoice.credit", "/do/invoice.accept", "/do/month.close")
-LEAD_ELSEWHERE += ("/do/site.savings",)
+LEAD_ELSEWHERE += ("/do/site.savings", "/do/peer.tokens", "/do/invoice.reject")
 ABSENT = ("/invoices/", "/webhooks/", "/feeders/", "/prices/", "/alerts/", "/chargers/{key}/log")
-ABSENT += ("/owners/", "/sessions/{key}/signed", "/debits/", "/settlements/", "/visits/")
+ABSENT += ("/owners/", "/sessions/{key}/signed", "/debits/", "/settlements/", "/visits/", "/bills/{key}/cdr")
 AFTER_CLOSING = [f"/months/{{month}}/{name}" for name in ("journal", "datev", "rent")]
 ONLY_FOR_OCPI = ["/peers/{key}/messages"]
 OPEN_TO_ALL = {
@@ -38,7 +38,8 @@ OPEN_TO_ALL |= {f"/pay/{{secret}}{part}" for part in ("", "/checkout", "/back", 
 
 def path_of(route):
     key = KEYS.get(route.path.split("/")[1], "1")
-    return route.path.format(key=key, id=1, secret="wrong", command="site.add", month="2026-11", code="en")
+    path = route.path + "?bill=B1" * (route.path == "/invoices/{key}/cdr")
+    return path.format(key=key, id=1, secret="wrong", command="site.add", month="2026-11", code="en")
 
 
 @pytest.fixture
