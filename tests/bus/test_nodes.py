@@ -14,7 +14,7 @@ from tests.support.clients.wire import WireCharger
 from tests.support.provider import Provider, Refused
 from tests.support.waiting import until
 
-pytestmark = pytest.mark.real_time
+pytestmark = [pytest.mark.real_time, pytest.mark.slow]
 
 
 @pytest.fixture

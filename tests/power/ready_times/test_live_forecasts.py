@@ -11,6 +11,8 @@ from csms.power.ready_times import forecaster
 from csms.power.runtime.snapshot_request import CAR_OUTLOOK, SITE_FORECAST, CarQuestion
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 MINUTE = timedelta(minutes=1)
 
 

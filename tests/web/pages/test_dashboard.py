@@ -19,6 +19,7 @@ SCRIPT = "<script>go()</script>"[:20]  # as much as OCPP 1.6 has room for
 MARKUP = "\"'><img src=x>{y}/?#%"
 
 
+@pytest.mark.slow
 async def test_markup_from_chargers_and_people_is_text_on_every_page_that_links_lead_to(alpha, wire, user, driver):
     await alpha.run("tariff add", name=MARKUP, currency="EUR", per_kwh="0.30")
     await alpha.run("site add", name=MARKUP, tariff=MARKUP, address=SCRIPT)

@@ -1,6 +1,8 @@
 import re
 from urllib.parse import unquote
 
+import pytest
+
 from tests.support.clients.crawler import crawl
 from tests.support.sample_data.busy_provider import USERS
 
@@ -14,6 +16,7 @@ def words_of(page):
     return page._replace(html=re.sub(r"<(style|code|pre|textarea)\b.*?</\1>", "", page.html, flags=re.DOTALL)).text
 
 
+@pytest.mark.slow
 async def test_every_name_links_to_its_page_no_link_is_dead_and_no_page_speaks_in_code(busy, user):
     faults, pages = [], {name: {} for name in USERS}
     for name, paths in pages.items():
