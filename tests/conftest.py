@@ -92,7 +92,14 @@ def new_database(databases, loans):
 
 
 @pytest.fixture
-def nats(tmp_path, stack):
+async def real_speed(loans):
+    """A broker is another process, so time passes at its real speed. `clock.jump` still skips."""
+    if isinstance(loop := asyncio.get_running_loop(), VirtualTimeLoop):
+        loans.enter_context(loop.at_real_speed())
+
+
+@pytest.fixture
+def nats(tmp_path, stack, real_speed):
     server = Nats(tmp_path)
     server.start()
     stack.callback(server.stop)
@@ -100,10 +107,7 @@ def nats(tmp_path, stack):
 
 
 @pytest.fixture
-async def mosquitto(tmp_path, loans):
-    """The broker is another process, so time passes at its real speed. `clock.jump` still skips."""
-    if isinstance(loop := asyncio.get_running_loop(), VirtualTimeLoop):
-        loans.enter_context(loop.at_real_speed())
+def mosquitto(tmp_path, loans, real_speed):
     broker = Mosquitto(tmp_path)
     broker.start()
     loans.callback(broker.close)
