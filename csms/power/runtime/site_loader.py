@@ -31,7 +31,8 @@ _BATCH_SIZE = 25  # EVSEs, so that chargers are answered in between
 _SITE = f"""select s.*, {SHARES_OFFLINE_SQL} as shares_offline,
                    s.charges_for_less and s.mode <> 'observe'
                        and exists (select from site_costs where site_id = s.id and currency is not null) as has_costs
-            from sites s where id = $1"""
+            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
+            where s.id = $1 and root.limit_amps is not null"""
 _CIRCUITS = """select k.*, m.circuit_id, building_worst_amps(m.worst_amps, k.limit_amps) as worst_amps, m.margin_amps,
                       m.stale_seconds, m.includes_cars, m.number
                from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id"""
@@ -95,7 +96,7 @@ class SiteLoader:
         self._findings, self._grid_caps = ModelFindings([]), list[GridCap]()
 
     async def load(self, only: Collection[int] | None) -> SiteConfig | None:
-        """Read the site, or return None if it is gone. With `only`, just those chargers are read again."""
+        """Read the site, or return None if it or its limit is gone. With `only`, just those chargers are read again."""
         now = self._clock.now()
         async with self._pool.acquire() as db, db.transaction(isolation="repeatable_read", readonly=True):
             if (site := await db.fetchrow(_SITE, self._site_id)) is None:

@@ -23,3 +23,9 @@ async def test_loading_the_chargers_that_changed_gives_what_loading_all_does(alp
     # A change to the site itself concerns every charger, whichever are named.
     await alpha.run("site set", name="yard", phases=1)
     assert {evse.phases for evse in (await agrees()).evses} == {(1,)}
+
+
+async def test_a_site_whose_limit_is_removed_is_not_loaded_while_its_controller_stops(alpha, clock):
+    await alpha.yard(limit_amps=40)
+    await alpha.run("site set", name="yard", limit_amps="")
+    assert await SiteLoader(alpha.db, clock, 1).load(None) is None
