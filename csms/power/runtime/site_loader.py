@@ -31,8 +31,7 @@ _BATCH_SIZE = 25  # EVSEs, so that chargers are answered in between
 _SITE = f"""select s.*, {SHARES_OFFLINE_SQL} as shares_offline,
                    s.charges_for_less and s.mode <> 'observe'
                        and exists (select from site_costs where site_id = s.id and currency is not null) as has_costs
-            from sites s join circuits root on root.site_id = s.id and root.parent_id is null
-            where s.id = $1 and root.limit_amps is not null"""
+            from sites s where id = $1"""
 _CIRCUITS = """select k.*, m.circuit_id, building_worst_amps(m.worst_amps, k.limit_amps) as worst_amps, m.margin_amps,
                       m.stale_seconds, m.includes_cars, m.number
                from circuits k left join meters m on m.circuit_id = k.id where k.site_id = $1 order by k.id"""
@@ -103,6 +102,8 @@ class SiteLoader:
                 return None
             zone = ZoneInfo(site["timezone"])
             circuits = await db.fetch(_CIRCUITS, self._site_id)
+            if any(circuit["limit_amps"] is None for circuit in circuits):
+                return None
             if only is None or self._site_rows != (site, circuits):
                 only, rows = None, await db.fetch(_EVSES, self._site_id, now)
                 self._findings = await load_findings(db)

@@ -27,5 +27,5 @@ async def test_loading_the_chargers_that_changed_gives_what_loading_all_does(alp
 
 async def test_a_site_whose_limit_is_removed_is_not_loaded_while_its_controller_stops(alpha, clock):
     await alpha.yard(limit_amps=40)
-    await alpha.run("site set", name="yard", limit_amps="")
+    await alpha.run("site set", name="yard", limit_amps="", anyway=True)
     assert await SiteLoader(alpha.db, clock, 1).load(None) is None
